@@ -1,0 +1,80 @@
+"""Line-intensity mapping on xarray. Importing xlim registers the ``.lim`` accessors."""
+
+from xlim import accessors as _accessors  # noqa: F401
+from xlim import mock
+from xlim._version import __version__
+from xlim._warning import XlimWarning
+from xlim.cube.beam import Beam, beam
+from xlim.cube.geometry import Geometry, geometry
+from xlim.cube.lines import LINES
+from xlim.cube.metadata import assign
+from xlim.cube.tracers import stack_tracers
+from xlim.cube.units import to_units
+from xlim.fourier.options import set_options
+from xlim.io.catalog import read_catalog
+from xlim.io.fits_writer import to_fits
+from xlim.io.opening import open_cube, open_dataset
+from xlim.io.writing import to_netcdf, to_zarr
+from xlim.observe.beam import convolve_beam, match_beam
+from xlim.observe.gridding import grid_catalog
+from xlim.observe.mean import subtract_mean
+from xlim.observe.noise import add_noise
+from xlim.observe.transfer import apply_transfer, select_modes, smooth
+from xlim.plotting.plot import plot
+from xlim.reconstruct.apply import apply_filter, tracer_shares
+from xlim.reconstruct.design import design_filter
+from xlim.reconstruct.filters import lcb, subtract_correlated, wiener
+from xlim.reconstruct.peaks import find_peaks, match_peaks
+from xlim.reconstruct.posterior import posterior
+from xlim.spectra.covariance import covariance
+from xlim.spectra.model import model_covariance
+from xlim.spectra.power import correlation, cross_spectrum, power_spectrum, split_spectrum
+from xlim.spectra.ratio import line_ratio
+from xlim.spectra.significance import signal_to_noise
+
+__all__ = [
+    "LINES",
+    "Beam",
+    "Geometry",
+    "XlimWarning",
+    "__version__",
+    "add_noise",
+    "apply_filter",
+    "apply_transfer",
+    "assign",
+    "beam",
+    "convolve_beam",
+    "correlation",
+    "covariance",
+    "cross_spectrum",
+    "design_filter",
+    "find_peaks",
+    "geometry",
+    "grid_catalog",
+    "lcb",
+    "line_ratio",
+    "match_beam",
+    "match_peaks",
+    "mock",
+    "model_covariance",
+    "open_cube",
+    "open_dataset",
+    "plot",
+    "posterior",
+    "power_spectrum",
+    "read_catalog",
+    "select_modes",
+    "set_options",
+    "signal_to_noise",
+    "smooth",
+    "split_spectrum",
+    "stack_tracers",
+    "subtract_correlated",
+    "subtract_mean",
+    "to_fits",
+    "to_netcdf",
+    "to_units",
+    "to_zarr",
+    "tracer_shares",
+    "wiener",
+]

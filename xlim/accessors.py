@@ -1,0 +1,78 @@
+"""``.lim``: each method forwards to the function of the same name."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xlim.cube import beam, geometry, metadata, units
+from xlim.io import fits_writer, writing
+from xlim.observe import beam as convolution
+from xlim.observe import gridding, mean, noise, transfer
+from xlim.plotting import plot
+from xlim.reconstruct import apply, filters, peaks, posterior
+from xlim.spectra import covariance, power
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def _method(
+    function: Callable[Concatenate[Any, _Arguments], _Result],
+) -> Callable[Concatenate[Any, _Arguments], _Result]:
+    """Make a method with the function's own signature and help."""
+
+    @functools.wraps(function)
+    def method(self: _Accessor, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return function(self._obj, *args, **kwargs)
+
+    return method
+
+
+class _Accessor:
+    def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
+        self._obj = obj
+
+    geometry = property(_method(geometry.geometry))
+    assign = _method(metadata.assign)
+    to_units = _method(units.to_units)
+    subtract_mean = _method(mean.subtract_mean)
+    convolve_beam = _method(convolution.convolve_beam)
+    match_beam = _method(convolution.match_beam)
+    apply_transfer = _method(transfer.apply_transfer)
+    smooth = _method(transfer.smooth)
+    select_modes = _method(transfer.select_modes)
+    add_noise = _method(noise.add_noise)
+    grid_catalog = _method(gridding.grid_catalog)
+    find_peaks = _method(peaks.find_peaks)
+    plot = _method(plot.plot)
+    to_netcdf = _method(writing.to_netcdf)
+    to_zarr = _method(writing.to_zarr)
+
+
+@xr.register_dataarray_accessor("lim")
+class _CubeAccessor(_Accessor):
+    """Line-intensity mapping on one cube. Each method is also a function of `xlim`."""
+
+    beam = property(_method(beam.beam))
+    power_spectrum = _method(power.power_spectrum)
+    cross_spectrum = _method(power.cross_spectrum)
+    split_spectrum = _method(power.split_spectrum)
+    correlation = _method(power.correlation)
+    wiener = _method(filters.wiener)
+    to_fits = _method(fits_writer.to_fits)
+
+
+@xr.register_dataset_accessor("lim")
+class _TracersAccessor(_Accessor):
+    """Line-intensity mapping on several tracers. Each method is also a function of `xlim`."""
+
+    covariance = _method(covariance.covariance)
+    lcb = _method(filters.lcb)
+    apply_filter = _method(apply.apply_filter)
+    tracer_shares = _method(apply.tracer_shares)
+    subtract_correlated = _method(filters.subtract_correlated)
+    posterior = _method(posterior.posterior)

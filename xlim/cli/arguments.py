@@ -1,0 +1,105 @@
+"""The arguments that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+
+from xlim.cube.attributes import rest_frequency_of
+from xlim.cube.dataset import Cubes
+from xlim.cube.metadata import assign
+from xlim.io.atomic import writable
+from xlim.io.opening import open_cube
+
+CUBE_HELP = "a file, or FILE:NAME for one of its cubes"
+
+
+def add_metadata(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say what a file leaves out."""
+    group = parser.add_argument_group("what the file does not say")
+    group.add_argument("--line", help="such as 'CO(1-0)', CII or 21cm")
+    group.add_argument("--rest-frequency", metavar="FREQUENCY", help="such as '115.27 GHz'")
+    group.add_argument("--cosmology", metavar="NAME", help="one of astropy's (default: Planck18)")
+    group.add_argument(
+        "--beam", metavar="FWHM", help="the beam that the cube has, such as '4.5 arcmin'"
+    )
+    group.add_argument("--units", help="the unit that the values are in, such as uK")
+
+
+def add_bins(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose bins and pool fields."""
+    parser.add_argument(
+        "--bins", type=_bins, help="a number of bins, or their edges in 1/Mpc: 0.05,0.1,0.3"
+    )
+    parser.add_argument("--cylindrical", action="store_true", help="bin in k_perp and k_par")
+    parser.add_argument(
+        "--average-over", nargs="+", metavar="DIM", help="dimensions to pool, such as field"
+    )
+
+
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    """Add the option without which no file is replaced."""
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def binning(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords that `add_bins` stands for."""
+    bins = {"k_perp": args.bins, "k_par": args.bins} if args.cylindrical else args.bins
+    return {"bins": bins, "average_over": args.average_over}
+
+
+def split_name(text: str) -> tuple[str, str | None]:
+    """Split ``FILE:NAME``, unless a file has that whole name."""
+    path, colon, name = text.rpartition(":")
+    return (
+        (path, name)
+        if colon and not os.path.exists(text) and os.path.exists(path)
+        else (text, None)
+    )
+
+
+def with_metadata(cube: Cubes, args: argparse.Namespace) -> Cubes:
+    """Assign what `add_metadata` was told."""
+    given = {
+        key: getattr(args, key) for key in ("line", "rest_frequency", "cosmology", "beam", "units")
+    }
+    return assign(cube, **given) if any(given.values()) else cube
+
+
+def open_main(text: str, args: argparse.Namespace) -> xr.DataArray:
+    """Open the cube that the metadata options describe."""
+    return with_metadata(open_cube(*split_name(text), chunks="auto"), args)
+
+
+def open_other(text: str, args: argparse.Namespace) -> xr.DataArray:
+    """Open a further cube. It takes the options' cosmology, and their line if it has none."""
+    cube = assign(open_cube(*split_name(text), chunks="auto"), cosmology=args.cosmology)
+    return (
+        cube
+        if rest_frequency_of(cube)
+        else assign(cube, line=args.line, rest_frequency=args.rest_frequency)
+    )
+
+
+def check_outputs(paths: Iterable[str | None], args: argparse.Namespace) -> None:
+    """Refuse, before any work, outputs that exist or cannot be written."""
+    targets = []
+    for path in filter(None, paths):
+        if os.path.lexists(path) and not args.overwrite:
+            raise FileExistsError(f"'{path}' exists already. Use --overwrite to replace it.")
+        targets.append(writable(path, overwrite=True, folder=path.rstrip("/").endswith(".zarr")))
+    if len(set(targets)) < len(targets):
+        raise ValueError("Two outputs have the same path. Give each its own.")
+
+
+def _bins(text: str) -> int | list[float]:
+    try:
+        return [float(edge) for edge in text.split(",")] if "," in text else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number of bins, or edges like 0.05,0.1,0.3, not {text!r}"
+        ) from None

@@ -1,0 +1,104 @@
+"""Parsing the command line, and turning a mistake into one line."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from xlim._version import __version__
+from xlim.cli import convert, demo, info, reconstruct, spectrum
+from xlim.fourier.options import set_options
+
+_COMMANDS: dict[str, Any] = {
+    "info": info,
+    "convert": convert,
+    "spectrum": spectrum,
+    "reconstruct": reconstruct,
+    "demo": demo,
+}
+# The library's advice, in the command's own terms.
+_TRANSLATIONS = {
+    "cube.lim.assign(line='CO(1-0)'), or give rest_frequency": "--line 'CO(1-0)', or give --rest-frequency",
+    "cube.lim.assign(beam='4.5 arcmin')": "--beam '4.5 arcmin'",
+    "cube.lim.assign(units='K')": "--units K",
+    "cube.lim.assign(cosmology=...)": "use it from Python",
+    "lim.assign(cosmology=...)": "--cosmology",
+    "lim.assign(units='Jy/sr')": "--units Jy/sr",
+    "xlim.set_options(scratch_dir=...)": "--scratch-dir",
+    "Name one, or use open_dataset.": "Name one, as FILE:NAME.",
+    "set guard=True": "use --guard",
+    "with k_range": "with --k-range",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"xlim: error: {message} (see '{self.prog} --help')\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    args = _parser().parse_args(argv)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are removed
+    try:
+        options = {
+            "memory_budget": args.memory_budget,
+            "scratch_dir": args.scratch_dir,
+            "progress": sys.stderr.isatty(),
+        }
+        with warnings.catch_warnings(), set_options(**options):
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _COMMANDS[args.command].run(args)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        prog="xlim",
+        description="Spectra and reconstructions of line-intensity maps.",
+        epilog="example:\n  xlim demo",
+        formatter_class=layout,
+    )
+    parser.add_argument("--version", action="version", version=f"xlim {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.SUMMARY,
+            description=module.SUMMARY,
+            epilog=f"example:\n  {module.EXAMPLE}",
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        machine = command.add_argument_group("large cubes")
+        machine.add_argument(
+            "--memory-budget", metavar="SIZE", help="working memory, such as '2 GiB'"
+        )
+        machine.add_argument("--scratch-dir", metavar="FOLDER", help="where to stage larger cubes")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    if isinstance(message, OSError) and message.strerror:
+        message = message.strerror + (f": '{message.filename}'" if message.filename else "")
+    text = " ".join(str(message).split())
+    for advice, option in _TRANSLATIONS.items():
+        text = text.replace(advice, option)
+    print(f"xlim: {kind}: {text}", file=sys.stderr)

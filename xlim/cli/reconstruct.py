@@ -1,0 +1,219 @@
+"""``xlim reconstruct``."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from typing import Any
+
+import xarray as xr
+
+from xlim._limits import require_memory
+from xlim.cli import arguments, outputs
+from xlim.cli.inputs import add_columns, open_noise, open_power, open_tracer
+from xlim.cube.axes import find_axes
+from xlim.cube.dataset import ancillary_names
+from xlim.cube.tracers import stack_tracers
+from xlim.io.opening import open_cube
+from xlim.plotting.plot import plot
+from xlim.reconstruct.apply import apply_filter
+from xlim.reconstruct.design import Choices, design
+from xlim.reconstruct.posterior import posterior
+from xlim.spectra.covariance import covariance
+
+SUMMARY = "recover a line's map from its cube and other tracers"
+EXAMPLE = (
+    "xlim reconstruct cube.fits galaxies.csv --line 'CO(1-0)' --signal-power model.csv -o map.nc\n"
+    "  xlim reconstruct comap.h5 galaxies.csv --method posterior --samples 20 -o map.nc"
+)
+_TARGET = "target"
+_POWER_HELP = (
+    "a number in the cube's unit squared times Mpc^3, a stored spectrum, or a table of k and power"
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cube", help=arguments.CUBE_HELP)
+    parser.add_argument(
+        "tracers", nargs="*", help="other cubes and catalogues; with none the filter is Wiener's"
+    )
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the map: .nc, .zarr or .fits"
+    )
+    parser.add_argument(
+        "--plot", metavar="FILE", help="the figure (default: the output's name, with .png)"
+    )
+    parser.add_argument(
+        "--method",
+        choices=["lcb", "posterior"],
+        default="lcb",
+        help="posterior allows for masks and uneven noise (default: lcb)",
+    )
+    parser.add_argument("--signal-power", metavar="POWER", help=f"{_POWER_HELP}; or 'cross'")
+    parser.add_argument(
+        "--guard", action="store_true", help="shrink correlations that could be chance"
+    )
+    arguments.add_bins(parser)
+    add_columns(parser)
+    arguments.add_overwrite(parser)
+    lcb = parser.add_argument_group("lcb")
+    lcb.add_argument(
+        "--noise-power", metavar="POWER", help="that of everything but the line, given likewise"
+    )
+    lcb.add_argument(
+        "--k-range",
+        nargs=2,
+        type=float,
+        metavar=("LOWER", "UPPER"),
+        help="keep only these modes, in 1/Mpc",
+    )
+    lcb.add_argument(
+        "--filter", metavar="FILE", help="the filter (default: the output's name, with _filter.nc)"
+    )
+    masked = parser.add_argument_group("posterior")
+    masked.add_argument(
+        "--noise",
+        action="append",
+        help="a voxel's standard deviation, as '11 uK' or a cube; once for each cube, in order (default: each file's own)",
+    )
+    masked.add_argument(
+        "--samples", type=int, metavar="N", help="constrained realisations, for error bars"
+    )
+    masked.add_argument("--seed", type=int, help="for the samples")
+    arguments.add_metadata(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    _check_method(args)
+    stem, is_lcb = os.path.splitext(args.output.rstrip("/"))[0], args.method == "lcb"
+    figure_path, filter_path = (
+        args.plot or f"{stem}.png",
+        (args.filter or f"{stem}_filter.nc") if is_lcb else None,
+    )
+    outputs.ending(figure_path, outputs.FIGURE_ENDINGS)
+    outputs.ending(filter_path, (".nc",))
+    arguments.check_outputs([args.output, figure_path, filter_path], args)
+    cubes, sources = _tracers(args)
+    tracers, target = stack_tracers(cubes), next(iter(cubes))
+    third: xr.DataArray | None
+    if filter_path:
+        filter = _filter(tracers, target, args)
+        outputs.save(apply_filter(tracers, filter), args.output)
+        outputs.save(filter, filter_path)
+        third = filter["expected_correlation"]
+    else:
+        third = _posterior(tracers, target, _noise(cubes, sources, args), args)
+    _figure(
+        [tracers[target], open_cube(args.output, chunks="auto").rename("reconstruction"), third],
+        figure_path,
+    )
+
+
+def _check_method(args: argparse.Namespace) -> None:
+    foreign = (
+        ("noise", "samples", "seed")
+        if args.method == "lcb"
+        else ("noise_power", "k_range", "filter")
+    )
+    for name in foreign:
+        if getattr(args, name) is not None:
+            raise ValueError(
+                f"--{name.replace('_', '-')} is not an option of --method {args.method}."
+            )
+    if args.method == "lcb" and args.signal_power is None and args.noise_power is None:
+        raise ValueError(
+            "Give --signal-power (the line's own) or --noise-power (everything else's), or use --method posterior."
+        )
+    if outputs.is_fits(args.output) and args.samples:
+        raise ValueError("FITS holds only the map. For samples and errors, write .nc or .zarr.")
+
+
+def _tracers(args: argparse.Namespace) -> tuple[dict[str, xr.DataArray], dict[str, str]]:
+    """Return the cubes, the target first, and the argument that each came from."""
+    cube = arguments.open_main(args.cube, args)
+    cubes, sources = {}, {}
+    for number, text in enumerate([args.cube, *args.tracers]):
+        path, variable = arguments.split_name(text)
+        name = variable or os.path.basename(path.rstrip("/")).partition(".")[0] or _TARGET
+        while name in cubes or name in cube.coords:
+            name += f"_{number}"
+        cubes[name], sources[name] = open_tracer(text, cube, args) if number else cube, path
+    return cubes, sources
+
+
+def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Dataset:
+    choices = Choices(
+        open_power(args.signal_power),
+        open_power(args.noise_power),
+        args.k_range,
+        args.guard,
+        warns=True,
+    )
+    filter = design(covariance(tracers, **arguments.binning(args)).compute(), target, None, choices)
+    for name in filter["tracer"].values[1:]:
+        print(
+            f"{name}: cross spectrum at {float(filter['significance'].sel(tracer=name).min()):.1f} sigma"
+        )
+    return filter
+
+
+def _noise(
+    cubes: dict[str, xr.DataArray], sources: dict[str, str], args: argparse.Namespace
+) -> dict[str, Any]:
+    maps = [name for name, cube in cubes.items() if "n_objects" not in cube.attrs]
+    if args.noise and len(args.noise) > len(maps):
+        raise ValueError(f"--noise is given {len(args.noise)} times, for the cubes {maps}.")
+    noise: dict[str, Any] = {
+        name: open_noise(text, args) for name, text in zip(maps, args.noise or [], strict=False)
+    }
+    for name in maps[len(noise) :]:
+        stored = [each for each in ancillary_names(cubes[name]) if each.startswith("noise")]
+        if not stored and "noise" not in cubes[name].attrs:
+            raise ValueError(
+                f"'{sources[name]}' does not hold its noise. Give it, as with --noise '11 uK'."
+            )
+        noise[name] = (
+            open_noise(f"{sources[name]}:{stored[0]}", args)
+            if stored
+            else cubes[name].attrs["noise"]
+        )
+    return noise
+
+
+def _posterior(
+    tracers: xr.Dataset, target: str, noise: dict[str, Any], args: argparse.Namespace
+) -> xr.DataArray | None:
+    """Solve and save, and return the error map if there is one."""
+    if set(tracers.dims) == set(find_axes(tracers[target]).dims) and args.memory_budget is None:
+        # One field is solved whole in any case, and in memory it can use every core.
+        tracers, noise = (
+            _loaded(tracers),
+            {k: _loaded(v) if isinstance(v, xr.DataArray) else v for k, v in noise.items()},
+        )
+    options = {
+        "signal_power": open_power(args.signal_power),
+        "samples": args.samples or 0,
+        "seed": args.seed,
+        "guard": args.guard,
+    }
+    result = posterior(tracers, target, noise=noise, **options, **arguments.binning(args))
+    outputs.save(result["reconstruction"] if outputs.is_fits(args.output) else result, args.output)
+    return open_cube(args.output, "error", chunks="auto") if args.samples else None
+
+
+def _loaded(obj: Any) -> Any:
+    require_memory(obj.nbytes, "This posterior", "Use --method lcb, which works out of core.")
+    return obj.compute()
+
+
+def _figure(panels: list[xr.DataArray | None], path: str) -> None:
+    shown = [panel for panel in panels if panel is not None]
+    figure, axes = outputs.new_figure(1, len(shown), (4.8 * len(shown), 4))
+    for panel, ax in zip(shown, axes, strict=True):
+        drawn = (
+            ("k", "k_perp", "k_par")
+            if panel.name == "expected_correlation"
+            else find_axes(panel).dims
+        )
+        plot(panel.isel({dim: 0 for dim in panel.dims if dim not in drawn}), ax=ax)
+    outputs.save_figure(figure, path)

@@ -1,0 +1,1 @@
+"""What a labelled array must carry to be a cube: axes, metadata, units and geometry."""

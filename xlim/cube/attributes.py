@@ -1,0 +1,66 @@
+"""Reading a cube's metadata, which lives in its ``attrs``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from xlim.cube.cosmology import DEFAULT_COSMOLOGY, cosmology_text, little_h
+from xlim.cube.lines import LINES, find_line
+from xlim.cube.quantities import to_positive
+
+# True of one set of values only, so no result inherits them.
+_STALE = frozenset(
+    {
+        "actual_range", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset",
+        "_FillValue", "missing_value", "ancillary_variables", "shot_noise", "shot_noise_id",
+    }
+)  # fmt: skip
+
+
+def describe(cube: xr.DataArray | xr.Dataset) -> str:
+    """Name a cube at the start of a message."""
+    name = cube.name if isinstance(cube, xr.DataArray) else None
+    return "The cube" if name is None else f"Cube {name!r}"
+
+
+def rest_frequency_of(cube: xr.DataArray) -> float | None:
+    """Return the rest frequency in Hz, if the cube has a line."""
+    if "rest_frequency" in cube.attrs:
+        return to_positive(cube.attrs["rest_frequency"], "Hz", "rest_frequency", bare=True)
+    return LINES[find_line(cube.attrs["line"])] if "line" in cube.attrs else None
+
+
+def require_rest_frequency(cube: xr.DataArray) -> float:
+    """Return the rest frequency in Hz."""
+    frequency = rest_frequency_of(cube)
+    if frequency is None:
+        raise ValueError(
+            f"{describe(cube)} has no line, so its channels cannot be placed in redshift and "
+            "frequency. Set one with cube.lim.assign(line='CO(1-0)'), or give rest_frequency."
+        )
+    return frequency
+
+
+def cosmology_of(cube: xr.DataArray | xr.Dataset) -> str:
+    """Return the encoded cosmology."""
+    return cosmology_text(cube.attrs.get("cosmology", DEFAULT_COSMOLOGY))
+
+
+def h_of(cube: xr.DataArray | xr.Dataset) -> float:
+    """Return the cosmology's h."""
+    return little_h(cosmology_of(cube))
+
+
+def units_of(cube: xr.DataArray) -> str:
+    """Return the unit as text. A cube without one is dimensionless."""
+    return str(cube.attrs.get("units", "")).strip() or "1"
+
+
+def inherited(cube: xr.DataArray) -> dict[str, Any]:
+    """Return the attributes that a result takes over from its input."""
+    attrs = {key: value for key, value in cube.attrs.items() if key not in _STALE}
+    if "cosmology" in attrs:
+        attrs["cosmology"] = cosmology_of(cube)
+    return attrs

@@ -1,0 +1,114 @@
+"""The cubes among a Dataset's variables."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from xlim._limits import MAX_TRACERS
+from xlim._types import Names
+from xlim.cube.axes import find_axes, is_cube, kind_of
+
+Cubes = TypeVar("Cubes", xr.DataArray, xr.Dataset)
+
+# Marks the coordinate in which a gridded catalogue keeps uneven shot noise, and the cube it belongs to.
+SHOT_NOISE_TAG = "shot_noise_id"
+# The Dataset attribute that names the cube a file is about.
+DEFAULT_CUBE = "default_cube"
+# The Dataset attribute that lists cubes, such as a simulation's truth, that no filter should see.
+NOT_TRACERS = "not_tracers"
+
+
+def as_names(names: Names) -> list[Hashable]:
+    """Return one name, or several, as a list."""
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def cubes_of(dataset: xr.Dataset, names: Names = None) -> dict[Hashable, xr.DataArray]:
+    """Return the named cubes, or by default every variable that is one."""
+    if not isinstance(dataset, xr.Dataset):
+        raise TypeError(
+            f"Expected a Dataset of tracers, not {type(dataset).__name__}. "
+            "Make one with xlim.stack_tracers({'name': cube, ...})."
+        )
+    if names is None:
+        names = [name for name in dataset.data_vars if is_cube(dataset[name])]
+        if not names and dataset.data_vars:
+            find_axes(max(dataset.data_vars.values(), key=lambda variable: variable.ndim))
+    names = as_names(names)
+    for name in names:
+        if name not in dataset.data_vars:
+            raise ValueError(f"There is no cube {name!r}. The Dataset has {list(dataset)}.")
+    if not names:
+        raise ValueError("There are no cubes to work on.")
+    return {name: without_shot_noise(dataset[name], keep_own=True) for name in names}
+
+
+def tracers_of(dataset: xr.Dataset, names: Names = None) -> dict[Hashable, xr.DataArray]:
+    """Return the named cubes, or by default all but noise maps and a simulation's truth."""
+    cubes = cubes_of(dataset, names)
+    if names is None:
+        helpers = {name for cube in cubes.values() for name in ancillary_names(cube)}
+        helpers.update(str(dataset.attrs.get(NOT_TRACERS, "")).split())
+        cubes = {name: cube for name, cube in cubes.items() if name not in helpers} or cubes
+    if len(cubes) > MAX_TRACERS:
+        raise ValueError(f"There are {len(cubes)} tracers, over the limit of {MAX_TRACERS}.")
+    return cubes
+
+
+def main_cube(dataset: xr.Dataset, subject: str, fix: str) -> Hashable:
+    """Return the name of the one cube that a Dataset is about."""
+    if dataset.attrs.get(DEFAULT_CUBE) in dataset.data_vars:
+        return str(dataset.attrs[DEFAULT_CUBE])
+    first, *others = tracers_of(dataset)
+    if others:
+        raise ValueError(f"{subject} holds several cubes: {[first, *others]}. {fix}")
+    return first
+
+
+def ancillary_names(cube: xr.DataArray) -> list[str]:
+    """Return the variables that describe a cube's values, as CF lists them."""
+    return str(cube.attrs.get("ancillary_variables", "")).split()
+
+
+def own_shot_noise(cube: xr.DataArray) -> Hashable | None:
+    """Return the name of the coordinate that holds this catalogue's shot noise."""
+    token = cube.attrs.get(SHOT_NOISE_TAG)
+    variables = cube.coords.variables.items()
+    return next((n for n, v in variables if token and v.attrs.get(SHOT_NOISE_TAG) == token), None)
+
+
+def without_shot_noise(cube: xr.DataArray, *, keep_own: bool = False) -> xr.DataArray:
+    """Drop the shot noise that a cube picked up from catalogues in its Dataset."""
+    own = own_shot_noise(cube) if keep_own else None
+    variables = cube.coords.variables.items()
+    names = [name for name, v in variables if SHOT_NOISE_TAG in v.attrs and name != own]
+    return cube.drop_vars(names) if names else cube
+
+
+def map_cubes(function: Callable[[xr.DataArray], xr.DataArray], obj: Cubes) -> Cubes:
+    """Apply a cube-to-cube function to a cube, or to each cube of a Dataset."""
+    if not isinstance(obj, xr.Dataset):
+        return function(obj)
+    results = {name: function(cube) for name, cube in cubes_of(obj).items()}
+    return obj.assign({name: cube.variable for name, cube in results.items()})
+
+
+def map_channels(function: Callable[[xr.DataArray], xr.DataArray], obj: Cubes) -> Cubes:
+    """Do as `map_cubes`, but also take one channel that was picked out of a cube."""
+    return map_cubes(functools.partial(_on_channel, function), obj)
+
+
+def _on_channel(function: Callable[[Any], xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
+    if not isinstance(cube, xr.DataArray) or is_cube(cube):
+        return function(cube)
+    for name, variable in cube.coords.variables.items():
+        spectral = kind_of(name) in ("frequency", "redshift", "wavelength", "velocity", "z")
+        if spectral and variable.ndim == 0:
+            return function(cube.expand_dims([name])).squeeze(str(name))
+    return function(cube)

@@ -1,0 +1,119 @@
+"""The bridge between labelled cubes and the plain arrays that `xlim.fourier` works on."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._deferred import da
+from xlim._types import Array, Names
+from xlim.cube.attributes import cosmology_of, describe, inherited
+from xlim.cube.axes import find_axes
+from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
+from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
+from xlim.cube.matching import on_one_grid
+from xlim.fourier.blocks import is_lazy
+from xlim.fourier.grid import Grid
+
+
+class Frame:
+    """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x)."""
+
+    def __init__(self, cubes: Sequence[xr.DataArray]) -> None:
+        self.axes = find_axes(cubes[0])
+        self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
+        self.first = self.cubes[0]
+        self.extra: dict[Hashable, int] = {
+            dim: size
+            for cube in self.cubes
+            for dim, size in cube.sizes.items()
+            if dim not in self.axes.dims
+        }
+        if empty := [dim for cube in cubes for dim, size in cube.sizes.items() if not size]:
+            raise ValueError(
+                f"Dimension {empty[0]!r} is empty. A slice must run in the direction of its axis."
+            )
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        return checked(measure(self.first, self.axes))
+
+    @property
+    def grid(self) -> Grid:
+        return fourier_grid(self.geometry)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """How messages name each cube."""
+        return tuple(describe(cube) for cube in self.cubes)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [self.array(cube) for cube in self.cubes]
+
+    def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
+        """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""
+        dims = (*self.extra, *(self.axes.dims if core is None else core))
+        values = variable.variable.transpose(*(dim for dim in dims if dim in variable.dims)).data
+        index = tuple(slice(None) if dim in variable.dims else None for dim in dims)
+        return as_float(values, describe(variable))[index]
+
+    def pooled_dims(self, average_over: Names) -> list[Hashable]:
+        """Check the dimensions that are to be pooled."""
+        dims = as_names(average_over)
+        for dim in dims:
+            if dim not in self.extra:
+                raise ValueError(
+                    f"{dim!r} is not one of the cubes' extra dimensions, {list(self.extra)}."
+                )
+        return dims
+
+    def extra_coords(self, dims: Sequence[Hashable]) -> dict[Hashable, xr.Variable]:
+        """Return the coordinates that span only ``dims``."""
+        return {
+            name: variable
+            for cube in reversed(self.cubes)
+            for name, variable in cube.coords.variables.items()
+            if set(variable.dims) <= set(dims) and SHOT_NOISE_TAG not in variable.attrs
+        }
+
+    def cube(self, values: Array, attrs: dict[str, Any] | None = None) -> xr.DataArray:
+        """Label values over (*extra, line of sight, y, x) like the first cube."""
+        dims = (*self.extra, *self.axes.dims)
+        if values.shape[:-3] != tuple(self.extra.values()):
+            shape = (*self.extra.values(), *values.shape[-3:])
+            values = (da if is_lazy(values) else np).broadcast_to(values, shape).copy()
+        if values.dtype != (precision := float_type(self.first.dtype)):
+            values = values.astype(precision)
+        variable = xr.Variable(dims, values, inherited(self.first) if attrs is None else attrs)
+        variable = variable.transpose(..., *self.first.dims)
+        return xr.DataArray(variable, self.extra_coords(dims), name=self.first.name)
+
+    def comoving_attrs(self) -> dict[str, Any]:
+        """Return the first cube's attributes, with the cosmology that a comoving result used."""
+        return inherited(self.first) | {"cosmology": cosmology_of(self.first)}
+
+
+def grid_frame(cube: xr.DataArray | xr.Dataset) -> Frame:
+    """Return the frame of a cube, or of a Dataset's first, of which only the grid matters."""
+    first = next(iter(cubes_of(cube).values())) if isinstance(cube, xr.Dataset) else cube
+    return Frame([first.isel(dict.fromkeys(Frame([first]).extra, 0), drop=True)])
+
+
+def float_type(dtype: Any) -> np.dtype[Any]:
+    """Return float32 if that holds ``dtype``, and float64 if not."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def as_float(values: Array, name: str) -> Array:
+    """Return values as native floating-point numbers, with no copy if they are already."""
+    if values.dtype.kind not in "fiub":
+        raise TypeError(f"{name} holds {values.dtype} values, not real numbers.")
+    if hasattr(values, "unit"):
+        raise TypeError(f"{name} wraps a Quantity. Use plain values, and attrs['units'].")
+    precision = float_type(values.dtype)
+    return values if values.dtype == precision else values.astype(precision)

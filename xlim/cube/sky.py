@@ -1,0 +1,146 @@
+"""Where a sky cube's pixels lie.
+
+Plain labels are a grid in RA and Dec. A projected image also carries the coordinates ``x_pixel``
+and ``y_pixel``: each pixel's place in the FITS WCS that their ``wcs`` attribute holds. Slicing,
+flipping and coarsening carry them along, so the projection stays exact.
+"""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._deferred import coordinates, fits, wcs
+from xlim._types import Numbers
+from xlim.cube.axes import Axes, even_step, label_noise, labels_of
+from xlim.cube.spectral import base_labels
+
+PIXEL_COORDS = ("y_pixel", "x_pixel")
+
+
+@dataclass(frozen=True)
+class SkyGrid:
+    """Regular steps along (y, x): in degrees, or in the pixels of ``header`` if there is one."""
+
+    first: tuple[float, float]
+    step: tuple[float, float]
+    shape: tuple[int, int]
+    galactic: bool
+    header: str | None
+
+    def to_world(self, y: Any, x: Any) -> tuple[Numbers, Numbers]:
+        """Return the longitude and latitude, in the cube's frame, of fractional pixels."""
+        along_y, along_x = self.first[0] + self.step[0] * y, self.first[1] + self.step[1] * x
+        if self.header is None:
+            return np.asarray(along_x), np.asarray(along_y)
+        return tuple(load_wcs(self.header).pixel_to_world_values(along_x, along_y))
+
+    def to_pixels(self, lon: Numbers, lat: Numbers, frame: str) -> tuple[Numbers, Numbers]:
+        """Return the fractional pixels (y, x) of ``icrs`` or ``galactic`` positions."""
+        if not _is_frame(self.frame(), frame):
+            sky = coordinates.SkyCoord(lon, lat, unit="deg", frame=frame).transform_to(self.frame())
+            lon, lat = sky.spherical.lon.deg, sky.spherical.lat.deg
+        if self.header is None:
+            centre = self.to_world(0, (self.shape[1] - 1) / 2)[0]
+            x, y = centre + (lon - centre + 180) % 360 - 180, lat
+        else:
+            x, y = load_wcs(self.header).world_to_pixel_values(lon, lat)
+        return (y - self.first[0]) / self.step[0], (x - self.first[1]) / self.step[1]
+
+    def to_icrs(self, y: Numbers, x: Numbers) -> tuple[Numbers, Numbers]:
+        """Return the ICRS RA and Dec of fractional pixels."""
+        lon, lat = self.to_world(y, x)
+        if _is_frame(self.frame(), "icrs"):
+            return lon % 360, lat
+        sky = coordinates.SkyCoord(lon, lat, unit="deg", frame=self.frame()).icrs
+        return sky.ra.deg, sky.dec.deg
+
+    def frame(self) -> Any:
+        """Return the cube's astropy frame, or its name."""
+        if self.header is None:
+            return "galactic" if self.galactic else "icrs"
+        return wcs.utils.wcs_to_celestial_frame(load_wcs(self.header))
+
+    def jacobian(self, y: float | None = None, x: float | None = None) -> Numbers:
+        """Return degrees (north, east) per pixel (y, x), by default at the field centre."""
+        y = (self.shape[0] - 1) / 2 if y is None else y
+        x = (self.shape[1] - 1) / 2 if x is None else x
+        lon, lat = self.to_world(
+            y + np.array([-0.5, 0.5, 0, 0, 0]), x + np.array([0, 0, -0.5, 0.5, 0])
+        )
+        if self.header is None:
+            return np.diag([self.step[0], self.step[1] * np.cos(np.radians(lat[4]))])
+        lon, lat = np.radians(lon - lon[4]), np.radians(lat)
+        east = np.cos(lat) * np.sin(lon)
+        north = np.sin(lat) * np.cos(lat[4]) - np.cos(lat) * np.sin(lat[4]) * np.cos(lon)
+        return np.degrees([north[[1, 3]] - north[[0, 2]], east[[1, 3]] - east[[0, 2]]])
+
+    def pixel_size(self) -> Numbers:
+        """Return the angles, in degrees, of a step in y and in x at the field centre."""
+        return np.linalg.norm(self.jacobian(), axis=0)
+
+    def distortion(self) -> float:
+        """Return the largest fractional error, in the corners, of one size for every pixel."""
+        corners = [(y, x) for y in (0, self.shape[0] - 1) for x in (0, self.shape[1] - 1)]
+        matrices = np.array([self.jacobian(*corner) for corner in corners]) / self.pixel_size()
+        if not np.isfinite(matrices).all():
+            return 1.0  # a corner lies off the sphere
+        return float(np.abs(np.linalg.svd(matrices, compute_uv=False) - 1).max())
+
+
+def sky_grid(cube: xr.DataArray, axes: Axes) -> SkyGrid:
+    """Describe the pixels of a sky cube."""
+    header = wcs_header(cube)
+    first, step = [], []
+    for axis, pixel in zip((axes.y, axes.x), PIXEL_COORDS, strict=True):
+        labels = base_labels(cube, axis) if header is None else labels_of(cube, pixel)
+        noise = label_noise(cube, axis.name if header is None else pixel)
+        first.append(float(labels[0]))
+        step.append(even_step(labels, noise, axis.name))
+        if header is None and axis is axes.y and np.abs(labels).max() > 90:
+            raise ValueError(f"Axis {axis.name!r} runs past 90 degrees. Check its units.")
+    shape = cube.sizes[axes.y.dim], cube.sizes[axes.x.dim]
+    return SkyGrid((first[0], first[1]), (step[0], step[1]), shape, axes.is_galactic, header)
+
+
+def wcs_header(cube: xr.DataArray) -> str | None:
+    """Return the header of a projected image's WCS."""
+    variables = cube.coords.variables
+    if not all(name in variables for name in PIXEL_COORDS):
+        return None
+    return variables["x_pixel"].attrs.get("wcs")
+
+
+def pixel_coords(celestial: Any, dims: tuple[str, str], shape: tuple[int, int]) -> dict[str, Any]:
+    """Return the coordinates of a projected image: labels through its centre, and its pixels."""
+    cards = celestial.to_header(relax=True)
+    header = cards.tostring(sep="\n", endcard=False, padding=False)
+    y, x = (np.arange(length, dtype=float) for length in shape)
+    lon = celestial.pixel_to_world_values(x, np.full_like(x, y.mean()))[0]
+    lat = celestial.pixel_to_world_values(np.full_like(y, x.mean()), y)[1]
+    return {
+        dims[0]: (dims[0], lat, {"units": "deg"}),
+        dims[1]: (dims[1], lon, {"units": "deg"}),
+        "y_pixel": (dims[0], y, {"long_name": "row in the WCS, from 0"}),
+        "x_pixel": (dims[1], x, {"long_name": "column in the WCS, from 0", "wcs": header}),
+    }
+
+
+@functools.lru_cache(maxsize=16)
+def load_wcs(header: str) -> Any:
+    """Parse a stored celestial WCS."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", wcs.FITSFixedWarning)
+        parsed = wcs.WCS(fits.Header.fromstring(header, sep="\n"))
+    if not parsed.is_celestial:
+        raise ValueError("The 'wcs' attribute of 'x_pixel' is not a celestial FITS WCS.")
+    return parsed
+
+
+def _is_frame(frame: Any, name: str) -> bool:
+    return bool(getattr(frame, "name", frame) == name)

@@ -1,0 +1,97 @@
+"""Conversions between brightness temperature and the forms of intensity."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._deferred import u
+from xlim._types import Numbers
+from xlim.cube.attributes import describe, inherited, units_of
+from xlim.cube.axes import find_axes
+from xlim.cube.beam import required_beam, solid_angle
+from xlim.cube.dataset import Cubes, map_channels
+from xlim.cube.frame import as_float
+from xlim.cube.quantities import known_unit, parse_unit, unit_text
+from xlim.cube.sky import sky_grid
+from xlim.cube.spectral import frequencies_of
+
+_STERADIANS_PER_SQUARE_DEGREE = np.radians(1) ** 2
+
+
+def to_units(cube: Cubes, units: Any) -> Cubes:
+    """Convert between K, Jy/sr, Jy/beam, Jy/pixel and their multiples.
+
+    Temperatures are Rayleigh-Jeans, at each channel's observed frequency. In a Dataset,
+    dimensionless cubes such as galaxy contrasts are left alone.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+    units : str or astropy unit
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> cube.lim.to_units("Jy/sr").attrs["units"]
+    'Jy / sr'
+    """
+    target = parse_unit(units, "the result")
+
+    def convert(each: xr.DataArray) -> xr.DataArray:
+        if isinstance(cube, xr.Dataset) and each.attrs.get("units") in ("1", ""):
+            return each
+        return _converted(each, target)
+
+    return map_channels(convert, cube)
+
+
+def is_per_beam(cube: xr.DataArray) -> bool:
+    """Return whether the values scale with the area of the beam."""
+    unit = known_unit(units_of(cube))
+    return "beam" in units_of(cube).lower() if unit is None else u.beam in unit.bases
+
+
+def intensity_factor(cube: xr.DataArray, source: Any, target: Any) -> Numbers:
+    """Return the factor between two units: one number, or one for each channel."""
+    if source.is_equivalent(target):
+        return np.atleast_1d(source.to(target))
+    return np.atleast_1d(_in_jy_per_sr(cube, source) / _in_jy_per_sr(cube, target))
+
+
+def _converted(cube: xr.DataArray, target: Any) -> xr.DataArray:
+    if "units" not in cube.attrs:
+        raise ValueError(
+            f"{describe(cube)} has no units to convert from. Set them: cube.lim.assign(units='K')."
+        )
+    factor = intensity_factor(cube, parse_unit(units_of(cube), "the cube"), target)
+    values = cube.variable.copy(data=as_float(cube.data, describe(cube)))
+    dims = [find_axes(cube).los.dim] if factor.size > 1 else []
+    scaled = values * xr.Variable(dims, factor.squeeze().astype(values.dtype))
+    attrs = inherited(cube) | {"units": unit_text(target)}
+    attrs.pop("standard_name", None)
+    return xr.DataArray(scaled.data, cube.coords, cube.dims, cube.name, attrs)
+
+
+def _in_jy_per_sr(cube: xr.DataArray, unit: Any) -> Numbers:
+    axes = find_axes(cube)
+    if unit.is_equivalent("Jy/sr"):
+        return unit.to("Jy/sr")
+    if unit.is_equivalent("K"):
+        frequencies = frequencies_of(cube, axes.los) * u.Hz
+        return unit.to("Jy/sr", 1.0, u.brightness_temperature(frequencies))
+    if unit.is_equivalent("Jy/beam") and not axes.is_box:
+        area = solid_angle(required_beam(cube, axes, "a conversion of Jy/beam"))
+        return unit.to("Jy/beam") / (area * _STERADIANS_PER_SQUARE_DEGREE)
+    if unit.is_equivalent("Jy/pix") and not axes.is_box:
+        area = abs(np.linalg.det(sky_grid(cube, axes).jacobian()))
+        return unit.to("Jy/pix") / (area * _STERADIANS_PER_SQUARE_DEGREE)
+    raise ValueError(
+        f"{describe(cube)} cannot be converted to or from '{unit_text(unit)}'. Use a multiple of K "
+        "or Jy/sr, or on a sky cube of Jy/beam or Jy/pixel."
+    )

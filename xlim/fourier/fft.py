@@ -1,0 +1,63 @@
+"""Single-threaded FFTs, from ducc0 when it is installed and from SciPy otherwise."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xlim._types import Numbers
+
+
+@functools.cache
+def _ducc() -> Any:
+    try:
+        from ducc0 import fft
+    except ImportError:
+        return None
+    return fft
+
+
+def complex_type(real: Any) -> np.dtype[Any]:
+    """Return the complex type of the same precision."""
+    return np.result_type(real, np.complex64)
+
+
+def sky_forward(planes: Numbers, shape: tuple[int, ...], out: Numbers | None = None) -> Numbers:
+    """Transform the last two axes, zero-padded to ``shape``."""
+    if _ducc() and planes.shape[-2:] == shape:
+        return _ducc().r2c(planes, axes=(-2, -1), out=out)
+    along_x = scipy.fft.rfft(planes, n=shape[1], axis=-1)
+    return _into(out, scipy.fft.fft(along_x, n=shape[0], axis=-2, overwrite_x=True))
+
+
+def sky_inverse(modes: Numbers, width: int, out: Numbers) -> None:
+    """Invert `sky_forward` for planes ``width`` wide, cropped to fit ``out``."""
+    rows, columns = out.shape[-2:]
+    if _ducc() and (modes.shape[-2], width) == (rows, columns):
+        _ducc().c2r(modes, axes=(-2, -1), lastsize=width, forward=False, inorm=2, out=out)
+        return
+    along_y = scipy.fft.ifft(modes, axis=-2)[..., :rows, :]
+    out[...] = scipy.fft.irfft(along_y, n=width, axis=-1)[..., :columns]
+
+
+def depth_forward(modes: Numbers, depth: int) -> Numbers:
+    """Transform the line of sight, zero-padded to ``depth``, into a new array."""
+    if _ducc() and modes.shape[-3] == depth:
+        return _ducc().c2c(modes, axes=(-3,), out=np.empty(modes.shape, modes.dtype))
+    return np.ascontiguousarray(scipy.fft.fft(modes, n=depth, axis=-3))
+
+
+def depth_inverse(modes: Numbers, out: Numbers) -> None:
+    """Invert `depth_forward`, cropped to fit ``out``. ``modes`` is overwritten."""
+    if _ducc() and modes.shape == out.shape:
+        _ducc().c2c(modes, axes=(-3,), forward=False, inorm=2, out=out)
+        return
+    out[...] = scipy.fft.ifft(modes, axis=-3, overwrite_x=True)[..., : out.shape[-3], :, :]
+
+
+def _into(out: Numbers | None, values: Numbers) -> Numbers:
+    if out is None:
+        return values
+    out[...] = values
+    return out

@@ -1,0 +1,72 @@
+"""The wavenumbers of a regular grid.
+
+Nothing in xlim depends on the sign of a wavenumber, so tables over modes are *folded*: they hold
+only k >= 0 along the line of sight, as the real FFT already does along x.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from xlim._types import Numbers
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxel counts and sizes along (line of sight, y, x)."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def voxel_volume(self) -> float:
+        return math.prod(self.spacing)
+
+    def wavenumbers(self, axis: int) -> Numbers:
+        """Return the distinct values of ``|k|`` along an axis."""
+        return 2 * np.pi * np.fft.rfftfreq(self.shape[axis], self.spacing[axis])
+
+    def multiplicity(self, axis: int) -> Numbers:
+        """Return how many modes of the full grid share each of `wavenumbers`."""
+        return np.bincount(_mirrored(np.arange(self.shape[axis]), self.shape[axis]))
+
+    def row_wavenumbers(self, rows: range) -> Numbers:
+        """Return ``|k_y|`` for rows of the transform."""
+        return self.wavenumbers(1)[_mirrored(np.asarray(rows), self.shape[1])]
+
+    def cylinder(self, rows: range) -> tuple[Numbers, Numbers]:
+        """Return k_perp and k_par for rows of the folded transform, ready to broadcast."""
+        k_perp = np.hypot(self.row_wavenumbers(rows)[:, None], self.wavenumbers(2))
+        return k_perp[None], self.wavenumbers(0)[:, None, None]
+
+    def k_limits(self) -> tuple[float, float]:
+        """Return the smallest non-zero ``|k|`` and the largest."""
+        axes = [self.wavenumbers(axis) for axis in range(3)]
+        return min(k[1] for k in axes if k.size > 1), math.hypot(*(k[-1] for k in axes))
+
+
+def fold(values: Numbers) -> Numbers:
+    """Add the negative line-of-sight modes to the positive ones, in place."""
+    half = len(values) // 2 + 1
+    values[1 : 1 + len(values) - half] += values[: half - 1 : -1]
+    return values[:half]
+
+
+def scale(modes: Numbers, folded: Numbers) -> Numbers:
+    """Multiply modes by a folded table of gains."""
+    half = len(folded)
+    result = np.empty_like(modes)
+    np.multiply(modes[:half], folded, out=result[:half])
+    np.multiply(modes[half:], folded[len(modes) - half : 0 : -1], out=result[half:])
+    return result
+
+
+def _mirrored(index: Numbers, length: int) -> Numbers:
+    return np.minimum(index, length - index)

@@ -1,0 +1,64 @@
+"""Bilinear products of several cubes.
+
+The same product is taken of the cubes' modes, to measure power, and of their weights, to
+normalise it.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from xlim._types import Numbers
+
+
+class Products(Protocol):
+    """Yields ``len(self)`` new arrays from real arrays stacked on the first axis."""
+
+    def __len__(self) -> int: ...
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]: ...
+
+
+@dataclass(frozen=True)
+class AllPairs:
+    """Every pair of ``count`` cubes, in the order of `numpy.triu_indices`."""
+
+    count: int
+
+    def __len__(self) -> int:
+        return self.count * (self.count + 1) // 2
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        for first, second in itertools.combinations_with_replacement(range(self.count), 2):
+            yield stack[first] * stack[second]
+
+
+@dataclass(frozen=True)
+class DisjointPairs:
+    """The sum over ordered pairs that differ along every axis of ``shape``, then each square.
+
+    Inclusion and exclusion over the axes gives that sum from squared partial sums, so the cost
+    grows with the number of cubes and not with the number of pairs.
+    """
+
+    shape: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return 1 + int(np.prod(self.shape))
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        axes = range(len(self.shape))
+        splits = stack.reshape(*self.shape, -1)
+        total = np.zeros(splits.shape[-1])
+        for n_free in range(len(axes) + 1):
+            for free in itertools.combinations(axes, n_free):
+                sums = (splits.sum(free) if free else splits).reshape(-1, total.size)
+                total += (-1) ** (len(axes) - n_free) * np.einsum("ij,ij->j", sums, sums)
+        yield total.reshape(stack.shape[1:])
+        for cube in stack:
+            yield cube * cube

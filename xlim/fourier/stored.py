@@ -1,0 +1,110 @@
+"""An array written to scratch in one chunking, to be read back in another."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xlim._types import Chunks, Numbers
+from xlim.fourier.scratch import Store
+
+
+class _Cut(NamedTuple):
+    """Where, along one axis, an old chunk and a new one overlap."""
+
+    old: int
+    in_old: slice
+    in_new: slice
+
+
+class Layout:
+    """Each old block is stored as its overlaps with the new blocks, one after another."""
+
+    def __init__(self, old: Chunks, new: Chunks, dtype: np.dtype[Any]) -> None:
+        self.old, self.new, self.dtype = old, new, dtype
+        self.by_old: list[list[list[_Cut]]] = [[[] for _ in axis] for axis in old]
+        self.by_new: list[list[list[_Cut]]] = [[[] for _ in axis] for axis in new]
+        for axis in range(len(old)):
+            before, after = np.cumsum([0, *old[axis]]), np.cumsum([0, *new[axis]])
+            for start, stop in itertools.pairwise(np.union1d(before, after)):
+                i, j = (int(np.searchsorted(ends, start, "right")) - 1 for ends in (before, after))
+                cut = _Cut(
+                    i,
+                    slice(int(start - before[i]), int(stop - before[i])),
+                    slice(int(start - after[j]), int(stop - after[j])),
+                )
+                self.by_old[axis][i].append(cut)
+                self.by_new[axis][j].append(cut)
+
+    def footprint(self) -> int:
+        """Return the most elements of old blocks that one new block draws on."""
+        return math.prod(
+            max(sum(sizes[cut.old] for cut in cuts) for cuts in axis)
+            for sizes, axis in zip(self.old, self.by_new, strict=True)
+        )
+
+    def offset(self, cuts: tuple[_Cut, ...]) -> int:
+        """Return how many bytes into its old block's record an overlap starts."""
+        elements, outer = 0, 1
+        for sizes, cut in zip(self.old, cuts, strict=True):
+            elements = elements * sizes[cut.old] + outer * cut.in_old.start
+            outer *= cut.in_old.stop - cut.in_old.start
+        return elements * self.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Record:
+    """One written block. A block that is a broadcast zero takes no space, and has no place."""
+
+    store: Store
+    place: Any
+
+
+def write_block(layout: Layout, block_id: tuple[int, ...], block: Numbers, store: Store) -> Record:
+    """Write one old block."""
+    if not any(block.strides) and not block.flat[0]:
+        return Record(store, None)
+    overlaps = itertools.product(
+        *(axis[i] for axis, i in zip(layout.by_old, block_id, strict=True))
+    )
+    parts = (
+        np.ascontiguousarray(block[tuple(cut.in_old for cut in cuts)], layout.dtype)
+        for cuts in overlaps
+    )
+    return Record(store, store.write(parts, block.size * layout.dtype.itemsize))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """All the records of one array, by old block."""
+
+    layout: Layout
+    records: dict[tuple[int, ...], Record]
+
+    def block(self, block_id: tuple[int, ...]) -> Numbers:
+        """Read one new block."""
+        layout = self.layout
+        shape = [sizes[i] for sizes, i in zip(layout.new, block_id, strict=True)]
+        axes = [axis[i] for axis, i in zip(layout.by_new, block_id, strict=True)]
+        sources = [
+            (cuts, self.records[tuple(cut.old for cut in cuts)])
+            for cuts in itertools.product(*axes)
+        ]
+        if all(record.place is None for _, record in sources):
+            return np.broadcast_to(np.zeros((), layout.dtype), shape)
+        out = np.empty(shape, layout.dtype)
+        for cuts, record in sources:
+            target = out[tuple(cut.in_new for cut in cuts)]
+            if record.place is None:
+                target[...] = 0
+            elif target.flags.c_contiguous:
+                record.store.read(record.place, layout.offset(cuts), target)
+            else:
+                part = np.empty(target.shape, layout.dtype)
+                record.store.read(record.place, layout.offset(cuts), part)
+                target[...] = part
+        return out

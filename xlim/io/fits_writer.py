@@ -1,0 +1,79 @@
+"""Writing FITS cubes, a slab at a time."""
+
+from __future__ import annotations
+
+import threading
+from typing import IO
+
+import numpy as np
+import xarray as xr
+
+from xlim._deferred import da, fits
+from xlim._types import Numbers, PathLike
+from xlim.cube.frame import Frame
+from xlim.fourier.blocks import as_slabs, is_lazy
+from xlim.fourier.cluster import streamed_here
+from xlim.io.atomic import replacing
+from xlim.io.fits_file import BLOCK
+from xlim.io.fits_header import header_of
+from xlim.io.source import Window
+
+
+def to_fits(cube: xr.DataArray, path: PathLike, *, overwrite: bool = True) -> None:
+    """Write a cube to FITS, with its sky positions, frequencies, unit and beam.
+
+    The axes are stored in the usual order, RA first. A beam that changes with frequency goes in a
+    BEAMS table. As with `to_netcdf`, a failed write leaves an old file whole.
+
+    Parameters
+    ----------
+    cube : DataArray
+    path : path
+    overwrite : bool
+        Whether to replace a file that exists.
+
+    Examples
+    --------
+    >>> cube.isel(ra=slice(4, 20)).lim.to_fits("part.fits")
+    >>> xlim.open_cube("part.fits").shape
+    (64, 24, 16)
+    """
+    frame = Frame([cube])
+    if str(path).endswith(".gz"):
+        raise ValueError(f"xlim does not compress FITS. Write '{str(path)[:-3]}', and gzip that.")
+    (values,) = as_slabs(frame.arrays)
+    header, beams = header_of(frame, values.dtype)
+    with replacing(path, values.nbytes, overwrite=overwrite) as draft:
+        with open(draft, "wb") as file:
+            file.write(header.tostring().encode("ascii"))
+            planes, end = _Planes(file, values.shape), file.tell() + values.nbytes
+            if is_lazy(values):
+                with streamed_here([values]) as (local,):
+                    da.store(local, planes, lock=False)
+            else:
+                planes[tuple(slice(0, length) for length in values.shape)] = values
+            file.truncate(end + -end % BLOCK)
+        if beams is not None:
+            fits.append(draft, beams.data, beams.header, verify=False)
+
+
+class _Planes:
+    """The data part of a FITS file, as a target for slabs of whole planes."""
+
+    def __init__(self, file: IO[bytes], shape: tuple[int, ...]) -> None:
+        self._file, self._start, self._shape, self._lock = (
+            file,
+            file.tell(),
+            shape,
+            threading.Lock(),
+        )
+
+    def __setitem__(self, window: Window, slab: Numbers) -> None:
+        for index in np.ndindex(slab.shape[:-2]):
+            place = [part.start + i for part, i in zip(window, index, strict=False)]
+            plane = np.ascontiguousarray(slab[index], slab.dtype.newbyteorder(">"))
+            with self._lock:
+                self._file.seek(
+                    self._start + int(np.ravel_multi_index(place, self._shape[:-2])) * plane.nbytes
+                )
+                self._file.write(plane.data)

@@ -1,0 +1,77 @@
+"""Reading NetCDF files and Zarr stores, written by xlim or by anyone."""
+
+from __future__ import annotations
+
+import os
+import warnings
+
+import scipy
+import xarray as xr
+
+from xlim.cube.axes import find_axes, is_cube
+from xlim.io.files import FileError
+from xlim.io.source import require_sane
+from xlim.io.stored_form import VERSION_ATTR, decode
+from xlim.io.writing import require_zarr
+
+_SHARED_ATTRS = ("line", "rest_frequency", "cosmology")
+
+
+def read_netcdf(path: str, kind: str) -> xr.Dataset:
+    """Open a ``classic``, ``hdf5`` or ``zarr`` dataset without reading its values."""
+    if kind == "zarr":
+        require_zarr()
+    options = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    stored = xr.open_dataset(path, create_default_indexes=False, cache=False, **options)  # type: ignore[arg-type]
+    try:
+        require_sane(tuple(stored.sizes.values()))
+        if kind == "classic":
+            _require_whole(path, stored)
+        indexed = stored.assign_coords(
+            {dim: stored[dim].variable for dim in stored.dims if dim in stored.coords}
+        )
+        dataset = decode(indexed)
+        dataset = dataset if VERSION_ATTR in dataset.attrs else _completed(dataset)
+    except BaseException:
+        stored.close()
+        raise
+    dataset.set_close(stored.close)
+    return dataset
+
+
+def _require_whole(path: str, stored: xr.Dataset) -> None:
+    """Refuse a cut-off NetCDF 3 file, whose missing values the C library would read as zeros."""
+    claimed = sum(
+        v.size * v.encoding.get("dtype", v.dtype).itemsize
+        for v in stored.variables.values()
+        if v.dtype.kind in "fiu"
+    )
+    whole = claimed < os.path.getsize(path)
+    with open(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        if whole and file.read(4) != b"CDF\x05":  # SciPy knows the exact layout of the others
+            file.seek(0)
+            try:
+                scipy.io.netcdf_file(file, mmap=True).close()
+            except (ValueError, TypeError, IndexError):
+                whole = False
+    if not whole:
+        raise FileError(path, "is truncated: its header claims more data than the file holds.")
+
+
+def _completed(dataset: xr.Dataset) -> xr.Dataset:
+    """Hand global metadata down to another program's cubes, and drop their idle axes."""
+    shared = {key: dataset.attrs[key] for key in _SHARED_ATTRS if key in dataset.attrs}
+    idle = set()
+    for name, cube in dataset.data_vars.items():
+        if is_cube(cube):
+            dataset.variables[name].attrs = shared | cube.attrs
+            idle |= {dim for dim in _extra_dims(cube) if cube.sizes[dim] == 1}
+    return dataset.squeeze(list(idle))
+
+
+def _extra_dims(cube: xr.DataArray) -> set[object]:
+    try:
+        return set(cube.dims) - set(find_axes(cube).dims)
+    except ValueError:  # the user can mend the axes once the file is open
+        return set()

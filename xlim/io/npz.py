@@ -1,0 +1,84 @@
+"""NumPy archives, read without ever unpickling."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xlim._limits import require_memory
+from xlim._types import Numbers
+from xlim.io.files import FileError
+from xlim.io.source import Source, Window, require_unpackable
+
+_BYTES_AT_ONCE = 2**24
+
+
+@dataclass(frozen=True)
+class Member:
+    """One array in an archive."""
+
+    source: Source
+    name: str
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype[Any]
+    offset: int
+
+    def whole(self) -> Numbers:
+        """Read all of it."""
+        size = math.prod(self.shape) * self.dtype.itemsize
+        require_memory(size, f"Reading '{self.source.name}'", "Split the file.")
+        return self(tuple(slice(0, length) for length in self.shape))
+
+    def __call__(self, window: Window) -> Numbers:
+        """Read a window, holding only a few of the stored rows at a time."""
+        flip = slice(None, None, -1 if self.fortran else 1)
+        (rows, *rest), shape = window[flip], self.shape[flip]
+        row_bytes = math.prod(shape[1:]) * self.dtype.itemsize
+        step = max(1, _BYTES_AT_ONCE // max(1, row_bytes))
+        out = np.empty(
+            [part.stop - part.start for part in (rows, *rest)], self.dtype.newbyteorder("=")
+        )
+        with (
+            self.source.path() as path,
+            zipfile.ZipFile(path) as archive,
+            archive.open(self.name) as file,
+        ):
+            file.seek(self.offset + rows.start * row_bytes)
+            for start in range(0, len(out), step):
+                count = min(step, len(out) - start)
+                block = np.frombuffer(file.read(count * row_bytes), self.dtype)
+                out[start : start + count] = block.reshape(count, *shape[1:])[(slice(None), *rest)]
+        return out.T if self.fortran else out
+
+
+def members(source: Source) -> dict[str, Member]:
+    """List an archive's arrays, leaving out scalars and pickled objects."""
+    found = {}
+    with source.path() as path, zipfile.ZipFile(path) as archive:
+        entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+        if not entries:
+            raise FileError(
+                source.name, "is a zip archive with no NumPy arrays. Save a spreadsheet as CSV."
+            )
+        require_unpackable(source.name, sum(e.file_size for e in entries if e.compress_type))
+        for entry in entries:
+            with archive.open(entry) as file:
+                formats = np.lib.format
+                first = formats.read_magic(file) == (1, 0)
+                header = (
+                    formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+                )(file)
+                member = Member(source, entry.filename, *header, file.tell())
+            if member.dtype.hasobject or not member.shape:
+                continue
+            if member.offset + math.prod(member.shape) * member.dtype.itemsize > entry.file_size:
+                raise FileError(
+                    source.name, f"is truncated: {entry.filename} claims more data than it holds."
+                )
+            found[entry.filename.removesuffix(".npy")] = member
+    return found

@@ -1,0 +1,218 @@
+"""Catalogues in text files, as people really save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from xlim._deferred import table
+from xlim.io.cells import MISSING, looks_like_position
+from xlim.io.columns import Columns, candidates, system_of
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Formats that describe their own columns, and that astropy reads.
+_DESCRIBED = {
+    r"\s*# %ECSV": "ascii.ecsv",
+    r"#\s+1\s+\w+.*\n#\s+\d+\s+\w+": "ascii.sextractor",
+    r"(\\.*\n)+\|": "ascii.ipac",
+}
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_LINES_SEARCHED, _LONGEST_LINE = 2000, 100_000
+_COMMENT = r"[ \t]*\"?(?:#(?!N/A)|%|//)"
+_RULE = re.compile(r"[-=+|\s:;,]*(?:--|==)[-=+|\s:;,]*")
+
+
+def read_text_table(content: bytes, columns: Columns, box: bool | None) -> Any:
+    """Find the header by its position columns, and read the rows below it."""
+    text = decoded(content)
+    for pattern, name in _DESCRIBED.items():
+        if re.match(pattern, text):
+            return table.Table.read(text.strip().split("\n"), format=name, guess=False)
+    header = _find_header(text, columns, box)
+    body, units = _without_units_row(text[header.end :], header)
+    result = table.Table.from_pandas(_rows(body, header))
+    for name, unit in units.items():
+        result[name].meta["unit"] = unit
+    return result
+
+
+@dataclass(frozen=True)
+class _Header:
+    names: list[str]
+    delimiter: str
+    places: list[int]  # of the two sky or box positions
+    end: int
+
+    def fits(self, line: str) -> bool:
+        cells = _cells(line, self.delimiter)
+        return len(cells) > max(self.places) and all(
+            looks_like_position(cells[i]) for i in self.places
+        )
+
+
+def decoded(content: bytes) -> str:
+    """Decode text in any usual encoding, with any line ends."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    start = content[:200]
+    if encoding is None and start.count(0) > len(start) // 3:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        # Legacy code pages agree on digits and signs, so positions do not depend on this guess.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("it is neither text, a FITS table nor a NumPy archive.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _lines(text: str) -> Iterator[tuple[str, int, int]]:
+    for match, _ in zip(
+        re.finditer(r".*\S.*", text[: _LINES_SEARCHED * 1000]), range(_LINES_SEARCHED), strict=False
+    ):
+        yield match[0][:_LONGEST_LINE], match.start(), match.end()
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    return [
+        cell.strip()
+        for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    ]
+
+
+def _find_header(text: str, columns: Columns, box: bool | None) -> _Header:
+    """Return the last line that names the positions before the first that holds some."""
+    found: list[_Header] = []
+    numbered = any(isinstance(name, int) for name in (columns or {}).values())
+    for line, start, end in _lines(text):
+        if not re.match(_COMMENT, line):
+            for earlier in reversed(found[-20:]):
+                if earlier.fits(line):
+                    return earlier
+        for delimiter in _DELIMITERS:
+            if header := _as_header(line, delimiter, end, columns, box):
+                if numbered and header.fits(line) and not re.match(_COMMENT, line):
+                    names = [f"col{number}" for number in range(len(header.names))]
+                    return _Header(names, delimiter, header.places, start)
+                found.append(header)
+                break
+    if found:
+        return found[0]
+    first = next((line[:80] for line, _, _ in _lines(text) if not re.match(_COMMENT, line)), "")
+    raise ValueError(
+        f"no line names its position columns, such as 'ra,dec,redshift' or 'x y z'. It starts {first!r}. "
+        "Give their names, or their numbers from 0, with columns={'ra': ..., 'dec': ..., 'redshift': ...}."
+    )
+
+
+def _as_header(
+    line: str, delimiter: str, end: int, columns: Columns, box: bool | None
+) -> _Header | None:
+    line = re.sub(r"^\s*[#%]+ *(?![,;\t])", "", line)
+    if delimiter == " ":
+        line = re.sub(r"\s+(?=[(\[])", "", line)  # "Dec (deg)" is one name
+    names: list[str] = []
+    for name in _cells(line, delimiter)[:5000]:
+        while not name or name in names:
+            name += "_"
+        names.append(name)
+    system = system_of(names, columns, box)
+    if system is None:
+        return None
+    return _Header(
+        names,
+        delimiter,
+        [names.index(candidates(names, role, columns)[0]) for role in system[:2]],
+        end,
+    )
+
+
+def _without_units_row(body: str, header: _Header) -> tuple[str, dict[str, str]]:
+    """Skip a row of units and a rule under the header, and return the units."""
+    units: dict[str, str] = {}
+    skipped = 0
+    for line, _, end in _lines(body):
+        cells = [cell.strip("()[]") for cell in _cells(line.lstrip("# "), header.delimiter)]
+        stated = [cells[place] for place in header.places if place < len(cells)]
+        if _RULE.fullmatch(line) and not any(
+            cell in ("-", "--", "---") for cell in stated[:1] if units
+        ):
+            skipped = end
+        elif not units and len(cells) == len(header.names) and all(map(_is_unit, stated)):
+            units, skipped = dict(zip(header.names, cells, strict=True)), end
+        else:
+            break
+    return body[skipped:], units
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(
+        re.fullmatch(
+            r"(deg|rad|hour|arc)\w*|°|h|[hd]+\W?m+\W?s+|c?[kmg]pc.{0,6}",
+            cell.strip('"'),
+            re.IGNORECASE,
+        )
+    )
+
+
+def _rows(body: str, header: _Header) -> pd.DataFrame:
+    spaces = header.delimiter == " "
+    # Emptied, not removed, so that an error's line number still counts from the header.
+    body = re.sub(rf"\n(?:{_COMMENT}.*|[ \t,;|\"]+|[-=+| ]{{12,}})(?=\n|$)", "\n", "\n" + body)[1:]
+    commas = (
+        header.delimiter == ";"
+        and re.search(r"\d,\d", body[:10_000])
+        and not re.search(r"\d\.\d", body[:10_000])
+    )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            rows = pd.read_csv(
+                io.BytesIO(body.encode(errors="replace")),
+                sep=r"\s+" if spaces else header.delimiter,
+                names=header.names,
+                index_col=False,
+                skipinitialspace=True,
+                comment="#" if spaces else None,
+                decimal="," if commas else ".",
+                na_values=MISSING,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        _require_even_rows(body, header)
+        raise ValueError(f"its rows do not fit its header: {error}") from None
+    if spaces and rows[header.names[-1]].isna().any():
+        _require_even_rows(body, header)
+    return rows
+
+
+def _require_even_rows(body: str, header: _Header) -> None:
+    """Name the first row that is too long or, between spaces, so short that its cells would shift."""
+    for number, line in enumerate(body.split("\n")):
+        spaces = header.delimiter == " "
+        count = len(
+            _cells((line.partition("#")[0] if spaces else line)[:_LONGEST_LINE], header.delimiter)
+        )
+        if count > len(header.names) or (spaces and 0 < count < len(header.names)):
+            raise ValueError(
+                f"line {number} below its header has {count} cells, but the header has "
+                f"{len(header.names)}: {line[:80]!r}. Quote cells that hold the separator, and "
+                "write nan in empty ones."
+            )

@@ -1,0 +1,114 @@
+"""Writing cubes and results to NetCDF and Zarr."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import xarray as xr
+
+from xlim._types import PathLike
+from xlim.cube.axes import find_axes
+from xlim.fourier.cluster import streamed_here
+from xlim.io.atomic import replacing
+from xlim.io.stored_form import encode
+
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 2**16, 2**22  # voxels
+
+
+def to_netcdf(
+    obj: xr.DataArray | xr.Dataset,
+    path: PathLike,
+    *,
+    overwrite: bool = True,
+    compress: bool = False,
+) -> None:
+    """Write a cube or any result to NetCDF, with CF attributes, a history and a format version.
+
+    A lazy result is computed as it is written. A failed write leaves an old file whole, even if
+    that is also the input.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+    path : path
+    overwrite : bool
+        Whether to replace a file that exists.
+    compress : bool
+        Use zlib, which is slow and saves little on noise.
+
+    Examples
+    --------
+    >>> cube.lim.to_netcdf("cube.nc")
+    >>> xlim.open_cube("cube.nc").equals(cube)
+    True
+    """
+    dataset = encode(obj)
+    encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in dataset.indexes}
+    for name in dataset.data_vars:
+        if chunks := _disk_chunks(dataset[name]):
+            encoding[name] = {"chunksizes": chunks, "zlib": compress, "complevel": 1}
+    size = 0 if compress else dataset.nbytes
+    with replacing(path, size, overwrite=overwrite) as draft, _computed_here(dataset) as local:
+        local.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+
+
+def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool = True) -> None:
+    """Write a cube or any result to a Zarr store, as `to_netcdf` does to a file. It needs zarr.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+    path : path
+    overwrite : bool
+        Whether to replace a store that exists. Any other folder is never replaced.
+
+    Examples
+    --------
+    >>> cube.lim.to_zarr("cube.zarr")
+    >>> xlim.open_cube("cube.zarr").equals(cube)
+    True
+    """
+    require_zarr()
+    dataset = encode(obj)
+    for name, variable in dict(dataset.variables).items():
+        if variable.chunks:  # Zarr's chunks are all of one size
+            dataset[name] = variable.chunk(
+                dict(zip(variable.dims, map(max, variable.chunks), strict=True))
+            )
+        elif variable.dtype.kind == "U":
+            dataset[name] = variable.astype(object)
+    with (
+        replacing(path, 0, overwrite=overwrite, folder=True) as draft,
+        _computed_here(dataset) as local,
+    ):
+        local.to_zarr(draft, consolidated=False)
+
+
+def require_zarr() -> None:
+    """Refuse Zarr input or output if the package is missing."""
+    if importlib.util.find_spec("zarr") is None:
+        raise ImportError("Zarr stores need the zarr package: pip install zarr")
+
+
+@contextlib.contextmanager
+def _computed_here(dataset: xr.Dataset) -> Iterator[xr.Dataset]:
+    lazy = {name: variable for name, variable in dataset.variables.items() if variable.chunks}
+    with streamed_here([variable.data for variable in lazy.values()]) as arrays:
+        pairs = zip(lazy.items(), arrays, strict=True)
+        yield dataset.assign({name: variable.copy(data=array) for (name, variable), array in pairs})
+
+
+def _disk_chunks(cube: xr.DataArray) -> tuple[int, ...] | None:
+    """Store whole channels together, since every pass reads them so."""
+    try:
+        los, y, x = find_axes(cube).dims
+    except ValueError:
+        return None
+    rows = min(cube.sizes[y], max(1, _LARGEST_CHUNK // max(1, cube.sizes[x])))
+    sizes = {y: rows, x: cube.sizes[x]}
+    sizes[los] = min(cube.sizes[los], max(1, _SMALLEST_CHUNK // max(1, math.prod(sizes.values()))))
+    return tuple(sizes.get(dim, 1) for dim in cube.dims) if cube.size else None

@@ -1,0 +1,195 @@
+"""Gaussian and lognormal fields. They are periodic, and are made in memory."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._limits import require_memory
+from xlim._random import entropy_of, stream
+from xlim._types import Numbers, Seed
+from xlim._warning import warn
+from xlim.cube.attributes import h_of, units_of
+from xlim.cube.frame import Frame, float_type
+from xlim.cube.matching import common_cosmology
+from xlim.cube.quantities import to_values
+from xlim.fourier import octant
+from xlim.fourier.binning import Binning
+from xlim.fourier.grid import Grid
+from xlim.reconstruct.prior import square_root
+from xlim.spectra.bins import bin_dims, stored_edges
+from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
+from xlim.spectra.estimate import power_units
+from xlim.spectra.per_bin import takes_cylinder
+
+_FIELD_STREAM = 102
+_TOLERATED_EXCESS = 0.1  # of the variance
+
+
+def gaussian_field(cube: xr.DataArray, power: Any, *, seed: Seed = None) -> xr.DataArray:
+    """Draw a Gaussian field with zero mean on a cube's grid.
+
+    Parameters
+    ----------
+    cube : DataArray
+        Gives the grid, unit and precision. Each entry of an extra dimension gets its own field.
+    power : number, function or spectrum
+        In the cube's unit squared times Mpc^3. A function takes k, or (k_perp, k_par), in 1/Mpc.
+        A spectrum is constant in each bin, and zero outside them.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> xlim.mock.gaussian_field(cube, lambda k: 100 / k, seed=1).shape
+    (64, 24, 24)
+    """
+    return _single(cube, power, seed, lognormal=False)
+
+
+def lognormal_field(cube: xr.DataArray, power: Any, *, seed: Seed = None) -> xr.DataArray:
+    """Draw a lognormal density contrast, which stays above -1, with the given power.
+
+    Parameters
+    ----------
+    cube, power, seed
+        As for `gaussian_field`. The power is that of the result, in Mpc^3. If no lognormal field
+        has it, the nearest is drawn, with a warning.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> bool(xlim.mock.lognormal_field(cube, lambda k: 30 / k, seed=1).min() > -1)
+    True
+    """
+    return _single(cube.assign_attrs(units="1"), power, seed, lognormal=True)
+
+
+def correlated_fields(
+    cube: xr.DataArray, covariance: xr.Dataset, *, lognormal: bool = False, seed: Seed = None
+) -> xr.Dataset:
+    """Draw one field for each tracer of a covariance, with its auto and cross spectra.
+
+    Parameters
+    ----------
+    cube, seed
+        As for `gaussian_field`.
+    covariance : Dataset
+        From `xlim.model_covariance` or `xlim.covariance`.
+    lognormal : bool
+        Make every field a lognormal contrast, above -1.
+
+    Returns
+    -------
+    Dataset
+
+    Examples
+    --------
+    >>> list(xlim.mock.correlated_fields(cube, tracers.lim.covariance(), seed=1))
+    ['co', 'galaxies']
+    """
+    names, frame = tracer_names(covariance), Frame([cube])
+    common_cosmology([cube, covariance])
+    matrix = _from_bins(covariance, frame.grid, PAIR_DIMS)
+    fields = _drawn(frame, matrix, seed, lognormal)
+    units = tracer_units(covariance) or ["1"] * len(names)
+    triples = zip(names, fields, units, strict=True)
+    return xr.Dataset(
+        {
+            name: frame.cube(values, frame.comoving_attrs() | {"units": unit})
+            for name, values, unit in triples
+        }
+    )
+
+
+def on_modes(power: Any, grid: Grid, unit: str = "Mpc3", h: float | None = None) -> Numbers:
+    """Tabulate a number or a function on the modes with k >= 0, with no power at k = 0."""
+    k_perp, k_par = grid.cylinder(octant.rows_of(grid))
+    if callable(power):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            k = np.hypot(k_perp, k_par)
+            k[0, 0, 0] = grid.k_limits()[0]
+            power = power(k_perp, k_par) if takes_cylinder(power) else power(k)
+    elif np.ndim(power):
+        raise TypeError("power must be a number, a function of k or a spectrum.")
+    values = to_values(power, unit, "power", bare=True, h=h) + np.zeros_like(k_perp + k_par)
+    values[0, 0, 0] = 0
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("power must be finite and not negative for every mode.")
+    return values
+
+
+def logarithm_power(correlation: Numbers, grid: Grid) -> Numbers:
+    """Return the power of the Gaussian field whose exponential has this correlation function."""
+    if correlation.min() <= -1:
+        raise ValueError("No lognormal field has this power: it anticorrelates too strongly.")
+    return octant.to_power(np.log1p(correlation), grid)
+
+
+def _single(cube: xr.DataArray, power: Any, seed: Seed, *, lognormal: bool) -> xr.DataArray:
+    frame, unit = Frame([cube]), power_units(units_of(cube), units_of(cube))
+    if isinstance(power, xr.Dataset):
+        factor = to_values(xr.DataArray(1.0, attrs=power["power"].attrs), unit, "power", bare=True)
+        values = _from_bins(power, frame.grid, ()) * factor
+    else:
+        values = on_modes(power, frame.grid, unit, h_of(cube))
+    return frame.cube(
+        _drawn(frame, values[..., None, None], seed, lognormal)[0], frame.comoving_attrs()
+    )
+
+
+def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbers:
+    dims, binning = (*bin_dims(spectrum), *tail), Binning(grid, stored_edges(spectrum))
+    if set(spectrum["power"].dims) != set(dims):
+        raise ValueError(
+            f"The power must have only the dimensions {dims}. Select or average the others."
+        )
+    table = spectrum["power"].fillna(0).transpose(*dims).values
+    table = table.reshape(binning.size, *table.shape[table.ndim - len(tail) :])
+    bins = binning.spread(np.arange(binning.size + 1), octant.rows_of(grid))
+    bins[0, 0, 0] = binning.size
+    matrices = table if tail else table[:, None, None]
+    if not np.allclose(
+        square_root(matrices) @ square_root(matrices).swapaxes(1, 2),
+        matrices,
+        rtol=1e-4,
+        atol=1e-9 * np.abs(table).max(),
+    ):
+        raise ValueError("The power must be positive semi-definite in every bin.")
+    return np.concatenate([table, np.zeros_like(table[:1])])[bins]
+
+
+def _drawn(frame: Frame, matrix: Numbers, seed: Seed, lognormal: bool) -> Numbers:
+    """Return (tracer, *extra, z, y, x) for a ``matrix`` (k_z, k_y, k_x, i, j)."""
+    grid, count, dtype = frame.grid, matrix.shape[-1], float_type(frame.first.dtype)
+    require_memory(
+        count * frame.first.size * dtype.itemsize, "These fields", "Draw fewer at a time."
+    )
+    wanted = logarithm_power(octant.to_correlation(matrix, grid), grid) if lognormal else matrix
+    root = np.sqrt(wanted.clip(0)) if count == 1 else square_root(wanted)
+    variances = [
+        octant.variance(np.square(root[..., i, :]).sum(axis=-1), grid) for i in range(count)
+    ]
+    if any(
+        v > (1 + _TOLERATED_EXCESS) * octant.variance(wanted[..., i, i], grid)
+        for i, v in enumerate(variances)
+    ):
+        warn("No lognormal field has this power, so the one drawn has more on some scales.")
+    entropy, fields = entropy_of(seed), np.empty((count, *frame.extra.values(), *grid.shape), dtype)
+    for number, field in enumerate(np.ndindex(*frame.extra.values())):
+        modes = [
+            octant.white_modes(grid, stream(entropy, _FIELD_STREAM, number, j), dtype)
+            for j in range(count)
+        ]
+        for i in range(count):
+            values = octant.realise(modes, [root[..., i, j] for j in range(count)], grid)
+            fields[(i, *field)] = np.expm1(values - variances[i] / 2) if lognormal else values
+    return fields

@@ -1,0 +1,159 @@
+"""From halos to a cube of line emission."""
+
+from __future__ import annotations
+
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xlim._deferred import constants, u
+from xlim._random import stream
+from xlim._types import Numbers
+from xlim.cube.attributes import cosmology_of, rest_frequency_of
+from xlim.cube.beam import without_beam
+from xlim.cube.cosmology import load_cosmology
+from xlim.cube.frame import Frame
+from xlim.cube.lines import LINES, SPEED_OF_LIGHT
+from xlim.cube.quantities import unit_text
+from xlim.cube.spectral import redshifts_of
+from xlim.fourier.deposit import nearest
+from xlim.mock.emission import LineModel, brightness_factor, moments, scatter_factor
+from xlim.mock.lightcone import Contents, Lightcone, contents_of, voxel_volumes
+
+_SCATTER_STREAM, _FAINT_STREAM, _TILT_STREAM = 104, 105, 106
+# The two tiers of Chung et al. (2021): lighter halos' lines are far narrower than a channel.
+_BROAD_ABOVE, _WIDTH_BINS = 1e11, 16
+_MEDIAN_SINE = 0.866
+
+
+def paint(
+    lightcone: Lightcone, model: LineModel, *, units: Any = "uK", broaden: bool = False
+) -> xr.DataArray:
+    """Return a line's brightness in each voxel of a lightcone, mean included.
+
+    The cube has the lightcone's redshifts. For another line than that of the lightcone's own
+    cube, its frequencies therefore differ.
+
+    Parameters
+    ----------
+    lightcone : Lightcone
+    model : LineModel
+    units : str or astropy unit
+        A multiple of K or of Jy/sr.
+    broaden : bool
+        Give each halo above 1e11 Msun a Gaussian line, with a FWHM of its virial velocity times
+        ``sin(i) / 0.866`` for a random inclination.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> lightcone = xlim.mock.halo_lightcone(cube, resolved_mass=1e11, seed=1)
+    >>> xlim.mock.paint(lightcone, xlim.mock.co_model(), broaden=True).attrs["line"]
+    'CO(1-0)'
+    """
+    halos = contents_of(lightcone)
+    frame, light = halos.frame, luminosities(halos, model)
+    redshifts, cosmology = redshifts_of(frame.first, frame.axes.los), cosmology_of(frame.first)
+    factor = brightness_factor(model.line, redshifts, cosmology, units) / voxel_volumes(frame)
+    cells = np.ravel_multi_index(tuple(nearest(halos.voxels)), frame.grid.shape)
+    broad = (halos.mass > _BROAD_ABOVE) & broaden
+    values = _summed(cells[~broad], light[~broad], frame)
+    if broad.any():
+        values += _broadened(cells[broad], light[broad], _widths(halos, broad, redshifts), frame)
+    _add_faint(values, halos, model)
+    values *= factor[:, None, None]
+    attrs = without_beam(frame.comoving_attrs()) | {
+        "units": unit_text(units),
+        "line": model.line,
+        "rest_frequency": LINES[model.line],
+    }
+    return _relabelled(frame.cube(values, attrs), frame)
+
+
+def luminosities(halos: Contents, model: LineModel) -> Numbers:
+    """Return each resolved halo's luminosity in Lsun, the same on every call."""
+    if not isinstance(model, LineModel):
+        raise TypeError(
+            f"Expected a LineModel, such as xlim.mock.co_model(), not {type(model).__name__}."
+        )
+    deviates = _generator(halos, _SCATTER_STREAM, model).standard_normal(halos.sfr.size, np.float32)
+    light = model.luminosity(halos.sfr.astype(float)) * scatter_factor(model.scatter, deviates)
+    if not np.isfinite(light).all():
+        raise ValueError(f"The model of {model.line} gives luminosities that are not finite.")
+    return np.asarray(light)
+
+
+def _generator(halos: Contents, purpose: int, model: LineModel) -> np.random.Generator:
+    return stream(halos.entropy, purpose, zlib.crc32((model.family or model.line).encode()))
+
+
+def _summed(cells: Numbers, light: Numbers, frame: Frame) -> Numbers:
+    return (
+        np.bincount(cells, light, frame.grid.size)
+        .astype(float, copy=False)
+        .reshape(frame.grid.shape)
+    )
+
+
+def _widths(halos: Contents, chosen: Numbers, redshifts: Numbers) -> Numbers:
+    """Return Gaussian sigmas in channels."""
+    frame, channels = halos.frame, nearest(halos.voxels[0, chosen])
+    cosmology = load_cosmology(cosmology_of(frame.first))
+    x = cosmology.Om(redshifts) - 1
+    overdensity = 18 * np.pi**2 + 82 * x - 39 * x**2  # Bryan & Norman (1998)
+    cubed = (constants.G * u.Msun * cosmology.H(redshifts) * np.sqrt(overdensity / 2)).to_value(
+        "m3/s3"
+    )
+    virial = np.cbrt(cubed[channels] * halos.mass[chosen])
+    sines = np.sqrt(1 - stream(halos.entropy, _TILT_STREAM).random(virial.size) ** 2)
+    if frame.axes.is_box:
+        per_channel = (
+            frame.grid.spacing[0] * cosmology.H(redshifts).to_value("m / (s Mpc)") / (1 + redshifts)
+        )
+    else:
+        per_channel = SPEED_OF_LIGHT * np.abs(np.gradient(np.log1p(redshifts)))
+    return virial * sines / _MEDIAN_SINE / np.sqrt(8 * np.log(2)) / per_channel[channels]
+
+
+def _broadened(cells: Numbers, light: Numbers, sigmas: Numbers, frame: Frame) -> Numbers:
+    groups = np.digitize(sigmas, np.linspace(sigmas.min(), sigmas.max(), _WIDTH_BINS + 1)[1:-1])
+    total = np.zeros(frame.grid.shape)
+    for group in np.unique(groups):
+        here = groups == group
+        total += scipy.ndimage.gaussian_filter1d(
+            _summed(cells[here], light[here], frame), np.median(sigmas[here]), axis=0
+        )
+    return total
+
+
+def _add_faint(values: Numbers, halos: Contents, model: LineModel) -> None:
+    """Add a gamma variate with the mean and the variance of each voxel's faint halos."""
+    generator = _generator(halos, _FAINT_STREAM, model)
+    for group in halos.faint:
+        mean, square = (
+            (group.shares * each).sum(axis=1)
+            for each in moments(model, group.rates, halos.sfr_scatter)
+        )
+        for channel in np.flatnonzero(mean > 0):
+            scale = max(square[channel] / mean[channel] - mean[channel], 1e-6 * mean[channel])
+            values[channel] += generator.gamma(
+                group.counts[channel] * (mean[channel] / scale), scale
+            )
+
+
+def _relabelled(cube: xr.DataArray, frame: Frame) -> xr.DataArray:
+    axis, before, after = (
+        frame.axes.los,
+        rest_frequency_of(frame.first),
+        cube.attrs["rest_frequency"],
+    )
+    if before in (None, after) or axis.kind not in ("frequency", "wavelength"):
+        return cube
+    ratio = (after / before) ** (1 if axis.kind == "frequency" else -1)
+    return cube.assign_coords({axis.name: cube[axis.name].variable.to_base_variable() * ratio})

@@ -1,0 +1,1 @@
+"""What an instrument and its pipeline do to a cube."""

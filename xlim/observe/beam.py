@@ -1,0 +1,202 @@
+"""Convolution with a beam, channel by channel."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Array, Numbers
+from xlim.cube import beam as beams
+from xlim.cube.attributes import describe, inherited
+from xlim.cube.beam import BeamLike
+from xlim.cube.dataset import Cubes, map_channels
+from xlim.cube.frame import Frame
+from xlim.cube.geometry import box_step
+from xlim.cube.sky import sky_grid
+from xlim.cube.units import is_per_beam
+from xlim.fourier import planes
+from xlim.fourier.fields import map_slabs
+from xlim.fourier.modes import no_data
+
+_FWHM_SQUARED = 8 * math.log(2)  # in variances
+_REACH_IN_SIGMAS = 6
+# Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
+_RINGING_SIGMA, _RINGING_REACH = 1.6, 16
+_ROUNDING = 1e-6  # FITS beam tables are single precision
+
+
+def convolve_beam(
+    cube: Cubes, fwhm: BeamLike | Callable[[Numbers], Numbers], *, periodic: bool = False
+) -> Cubes:
+    """Convolve each channel with a beam.
+
+    The result is NaN where the cube was, and is normalised by the share of the beam that falls on
+    observed pixels, so a constant map stays constant. The cube's new beam is recorded, and values
+    in Jy/beam are rescaled to it.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+    fwhm : quantity, Beam or callable
+        The Gaussian to convolve with: an angle (a length for a box), one for each channel, or a
+        `Beam`. A function gives the beam's amplitude at angular wavenumbers in 1/rad (1/Mpc for a
+        box).
+    periodic : bool
+        Let the beam wrap round the map's edges.
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> blurred = cube.lim.convolve_beam("4.5 arcmin")
+    >>> blurred = cube.lim.convolve_beam(lambda ell: 1 / (1 + (ell / 2000) ** 2))
+    """
+
+    def convolve(each: xr.DataArray) -> xr.DataArray:
+        frame = Frame([each])
+        if callable(fwhm):
+            return _with_function(frame, fwhm, periodic)
+        return _with_gaussian(frame, beams.beam_matrices(fwhm, each, frame.axes, "fwhm"), periodic)
+
+    return map_channels(convolve, cube)
+
+
+def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = False) -> Cubes:
+    """Bring every channel to one resolution.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+        It must record its beam.
+    fwhm : quantity or Beam, optional
+        The beam to end with. By default, the cube's widest, enlarged to hold all its others.
+    periodic : bool
+        Let the beam wrap round the map's edges.
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> chromatic = cube.lim.assign(beam=xlim.Beam("4.5 arcmin", reference_frequency="30 GHz"))
+    >>> chromatic.lim.match_beam().lim.beam.major.to("arcmin").round(2)
+    <Quantity 4.58 arcmin>
+    """
+
+    def match(each: xr.DataArray) -> xr.DataArray:
+        frame = Frame([each])
+        present = beams.required_beam(each, frame.axes, "match_beam")
+        wanted = _enclosing(present)
+        if fwhm is not None:
+            wanted = beams.beam_matrices(fwhm, each, frame.axes, "fwhm")
+        if np.linalg.eigvalsh(wanted - present).min() < -_ROUNDING * wanted.max():
+            scale, unit = (1, "Mpc") if frame.axes.is_box else (60, "arcmin")
+            raise ValueError(
+                f"The beam to match is narrower than the present one, which reaches "
+                f"{beams.ellipses(present)[0].max() * scale:.5g} {unit}. Ask for a wider one."
+            )
+        return _with_gaussian(frame, wanted - present, periodic)
+
+    return map_channels(match, cube)
+
+
+def _enclosing(matrices: Numbers) -> Numbers:
+    """Grow the largest beam, along the directions in which others stick out of it."""
+    result = matrices[np.argmax(beams.solid_angle(matrices))]
+    for matrix in matrices:
+        root = np.linalg.cholesky(result)
+        ratios, directions = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, matrix).T))
+        result = (root @ directions * np.maximum(ratios, 1)) @ (root @ directions).T
+    return result[None]
+
+
+def _with_gaussian(frame: Frame, matrices: Numbers, periodic: bool) -> xr.DataArray:
+    cube, attrs, gain = frame.first, inherited(frame.first), np.ones(1)
+    present = beams.recorded_beam(cube, frame.axes)
+    if is_per_beam(cube):
+        present = beams.required_beam(cube, frame.axes, "smoothing a map in Jy/beam")
+        gain = beams.solid_angle(present + matrices) / beams.solid_angle(present)
+    if attrs.get("beam_shape") != "custom":
+        total = matrices if present is None else present + matrices
+        attrs = beams.with_beam(attrs, total, cube, frame.axes)
+    to_pixels = np.linalg.inv(_pixel_steps(frame))
+    variances = to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
+    sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))
+    least = _RINGING_REACH if np.linalg.eigvalsh(variances).min() < _RINGING_SIGMA**2 else 0
+    reach_y, reach_x = (max(least, math.ceil(_REACH_IN_SIGMAS * sigma)) for sigma in sigmas)
+    transfer = functools.partial(_gaussian, variances)
+    kernel = planes.PlaneKernel(transfer, (reach_y, reach_x), len(matrices) > 1, periodic)
+    return frame.cube(_convolved(frame, kernel, gain), attrs)
+
+
+def _with_function(frame: Frame, function: Callable[..., Any], periodic: bool) -> xr.DataArray:
+    if is_per_beam(frame.first):
+        raise ValueError(
+            f"{describe(frame.first)} is in Jy/beam, which needs a Gaussian beam. "
+            "Convert it first with cube.lim.to_units('Jy/sr')."
+        )
+    steps = _pixel_steps(frame) if frame.axes.is_box else np.radians(_pixel_steps(frame))
+    gain = _amplitudes(function, np.zeros(1))
+    if gain[0] <= 0:
+        raise ValueError(
+            "A beam is above zero at wavenumber 0. For a high-pass, use apply_transfer."
+        )
+    transfer = functools.partial(_radial, function, 2 * np.pi * np.linalg.inv(steps).T)
+    reach = frame.first.sizes[frame.axes.y.dim], frame.first.sizes[frame.axes.x.dim]
+    attrs = beams.without_beam(inherited(frame.first)) | {"beam_shape": "custom"}
+    kernel = planes.PlaneKernel(transfer, reach, False, periodic)
+    return frame.cube(_convolved(frame, kernel, gain), attrs)
+
+
+def _pixel_steps(frame: Frame) -> Numbers:
+    """Return the (north, east) offset of a step in (y, x), in the unit of the beam's widths."""
+    if frame.axes.is_box:
+        return np.diag([box_step(frame.first, axis) for axis in (frame.axes.y, frame.axes.x)])
+    return sky_grid(frame.first, frame.axes).jacobian()
+
+
+def _convolved(frame: Frame, kernel: planes.PlaneKernel, gain: Numbers) -> Array:
+    (values,), (name,) = frame.arrays, frame.names
+    if isinstance(values, np.ndarray) and all(np.isnan(plane).all() for plane in _planes(values)):
+        raise no_data(name)
+    gain = np.broadcast_to(gain, values.shape[-3])
+    return map_slabs(functools.partial(_convolve_slab, kernel, gain, name), values)
+
+
+def _planes(values: Numbers) -> Any:
+    return (values[index] for index in np.ndindex(values.shape[:-2]))
+
+
+def _convolve_slab(
+    kernel: planes.PlaneKernel, gain: Numbers, name: str, slab: Numbers, **where: Any
+) -> Numbers:
+    out = planes.convolve(slab, kernel=kernel, name=name, **where)
+    if (gain != 1).any():
+        out *= gain[where["channels"], None, None].astype(out.dtype)
+    return out
+
+
+def _gaussian(variances: Numbers, channel: int, f_y: Numbers, f_x: Numbers) -> Numbers:
+    (yy, xy), (_, xx) = variances[channel]
+    return np.exp(-2 * np.pi**2 * (yy * f_y**2 + 2 * xy * f_y * f_x + xx * f_x**2))
+
+
+def _radial(
+    function: Callable[..., Any], to_sky: Numbers, channel: int, f_y: Numbers, f_x: Numbers
+) -> Numbers:
+    return _amplitudes(function, np.hypot(*(row[0] * f_y + row[1] * f_x for row in to_sky)))
+
+
+def _amplitudes(function: Callable[..., Any], wavenumbers: Numbers) -> Numbers:
+    values = np.broadcast_to(np.asarray(function(wavenumbers), float), wavenumbers.shape)
+    if not np.isfinite(values).all():
+        raise ValueError("The beam's function must be finite at every wavenumber, 0 included.")
+    return values

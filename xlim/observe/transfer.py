@@ -1,0 +1,121 @@
+"""Filters that are functions of the comoving wavevector. They treat the cube as periodic."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Numbers, QuantityLike
+from xlim.cube.attributes import h_of
+from xlim.cube.dataset import Cubes, map_cubes
+from xlim.cube.frame import Frame
+from xlim.cube.quantities import to_positive
+from xlim.cube.wavenumbers import parse_k_range
+from xlim.fourier.modes import Modes
+from xlim.fourier.response import FunctionResponse, within
+from xlim.fourier.sky_pass import Recipe
+
+Gain = Callable[[Numbers, Numbers], Numbers]
+
+
+def apply_transfer(cube: Cubes, transfer: Gain) -> Cubes:
+    """Multiply the cube's modes by the square root of a power-spectrum transfer function.
+
+    Masked voxels count as the mean, and stay NaN.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+    transfer : callable
+        ``transfer(k_perp, k_par)``, of arrays in 1/Mpc that are 0 or more and broadcast together.
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> cleaned = cube.lim.apply_transfer(lambda k_perp, k_par: k_par > 0.03)
+    """
+    if not callable(transfer):
+        raise TypeError("transfer must be a function of (k_perp, k_par).")
+    return map_cubes(lambda each: filtered(each, functools.partial(_root, transfer)), cube)
+
+
+def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
+    """Smooth with a Gaussian of the same comoving width in all three directions.
+
+    The cube is treated as periodic. Masked voxels count as the mean, and stay NaN.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+    fwhm : quantity
+        A comoving length, such as ``"10 Mpc"``.
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> bool(cube.lim.smooth("20 Mpc").std() < cube.std())
+    True
+    """
+
+    def smoothed(each: xr.DataArray) -> xr.DataArray:
+        variance = to_positive(fwhm, "Mpc", "fwhm", h=h_of(each)) ** 2 / (8 * np.log(2))
+        return filtered(each, functools.partial(_gaussian, variance))
+
+    return map_cubes(smoothed, cube)
+
+
+def select_modes(
+    cube: Cubes, k_min: QuantityLike | None = None, k_max: QuantityLike | None = None
+) -> Cubes:
+    """Keep only the modes with ``k_min <= k < k_max``.
+
+    Masked voxels count as the mean, and stay NaN.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+    k_min, k_max : quantity, optional
+        Bare numbers are in 1/Mpc.
+
+    Returns
+    -------
+    DataArray or Dataset
+
+    Examples
+    --------
+    >>> linear = cube.lim.select_modes(0.03, 0.2)
+    """
+
+    def selected(each: xr.DataArray) -> xr.DataArray:
+        return filtered(each, functools.partial(within, parse_k_range((k_min, k_max), h_of(each))))
+
+    return map_cubes(selected, cube)
+
+
+def filtered(cube: xr.DataArray, gain: Gain) -> xr.DataArray:
+    """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
+    frame = Frame([cube])
+    response = FunctionResponse(frame.grid, gain)
+    unity = np.ones((1,) * (len(frame.extra) + 3))
+    values = Modes(frame.arrays, Recipe(frame.names)).combine(unity, response)
+    return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
+
+
+def _root(transfer: Gain, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    values = np.asarray(transfer(k_perp, k_par), dtype=float)
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise ValueError("A transfer function must be finite and not negative, at k = 0 too.")
+    return np.sqrt(values)
+
+
+def _gaussian(variance: float, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    return np.exp(-variance / 2 * k_perp**2) * np.exp(-variance / 2 * k_par**2)

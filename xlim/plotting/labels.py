@@ -1,0 +1,51 @@
+"""Axis labels with units. A user's text is never read as mathematics or TeX."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from xlim.cube.quantities import known_unit
+
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+_AXIS_NAMES = {
+    "ra": "RA", "dec": "Dec", "glon": "Galactic longitude", "glat": "Galactic latitude",
+    "k_perp": "k\N{UP TACK}", "k_par": "k\N{PARALLEL TO}",
+}  # fmt: skip
+
+
+def label(name: Any, units: Any = None) -> str:
+    """Return a name with its unit, if it has one."""
+    unit = known_unit(units or "")
+    text = str(units) if unit is None else unit.to_string("unicode")
+    name = _AXIS_NAMES.get(name, str(name))
+    return f"{name} ({text})" if text else name
+
+
+def label_axes(ax: Any, x: str, y: str) -> None:
+    """Label both axes."""
+    ax.set_xlabel(x, **AS_TEXT)
+    ax.set_ylabel(y, **AS_TEXT)
+
+
+def add_colour_bar(ax: Any, mesh: Any, text: str) -> None:
+    """Put a labelled colour bar beside the axes."""
+    ax.figure.colorbar(mesh, ax=ax).set_label(text, **AS_TEXT)
+
+
+def add_legend(ax: Any) -> None:
+    """Show the labelled curves, if there are any."""
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend().get_texts():
+            text.set(**AS_TEXT)
+
+
+def require_no_extras(array: xr.DataArray, drawn: Any) -> xr.DataArray:
+    """Drop dimensions of length 1, and refuse any other that cannot be drawn."""
+    array = array.squeeze(
+        [dim for dim, size in array.sizes.items() if size == 1 and dim not in drawn]
+    )
+    if extra := [dim for dim in array.dims if dim not in drawn]:
+        raise ValueError(f"Choose one entry of {extra} to plot, as with at={{{extra[0]!r}: 0}}.")
+    return array

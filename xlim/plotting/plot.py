@@ -1,0 +1,90 @@
+"""One call that draws whatever it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from xlim._deferred import plt
+from xlim.cube.axes import is_cube, kind_of
+from xlim.cube.dataset import main_cube
+from xlim.plotting.maps import plot_slice
+from xlim.plotting.spectra import plot_binned
+from xlim.spectra.bins import has_bins
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot(
+    obj: xr.DataArray | xr.Dataset,
+    *,
+    at: Mapping[str, Any] | None = None,
+    catalog: Any = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a slice of a cube, a spectrum with its errors, r(k) or a filter's weights.
+
+    Cylindrical bins are drawn as an image. Of a lazy cube only the slice is computed.
+
+    Parameters
+    ----------
+    obj : DataArray or Dataset
+    at : mapping, optional
+        Where to cut: ``{"frequency": "30 GHz"}`` for a channel map, ``{"dec": 52.5}`` for RA
+        against frequency, None for an axis's middle. By default, the middle channel. It also picks
+        labels of extra dimensions, as in ``{"field": 0}``.
+    catalog : path, Table, DataFrame or mapping, optional
+        Objects to overlay on a slice: filled if they lie in it, and open if in the next.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+    **style
+        For matplotlib's ``pcolormesh`` or ``errorbar``, such as ``label``, ``color`` or ``vmax``.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> cube.lim.plot(at={"dec": None}, catalog=catalog).get_xlabel()
+    'frequency (GHz)'
+    >>> cube.lim.power_spectrum().lim.plot(label="CO").get_xscale()
+    'log'
+    """
+    if not isinstance(obj, xr.DataArray | xr.Dataset):
+        raise TypeError(f"plot takes a cube, a spectrum or a filter, not {type(obj).__name__}.")
+    if isinstance(obj, xr.Dataset) and any(map(is_cube, obj.data_vars.values())):
+        obj = obj[main_cube(obj, "The Dataset", "Plot one with dataset['name'].lim.plot().")]
+    extras = {
+        dim: value for dim, value in (at or {}).items() if dim in obj.dims and not kind_of(dim)
+    }
+    obj, cut = (
+        obj.sel(extras),
+        {dim: value for dim, value in (at or {}).items() if dim not in extras},
+    )
+    if has_bins(obj) and (cut or catalog is not None):
+        raise ValueError(
+            f"A spectrum takes no catalog, and at names only its dimensions, {list(obj.dims)}."
+        )
+    ax = ax or plt.figure(layout="constrained").add_subplot()
+    if has_bins(obj):
+        plot_binned(obj, ax, style)
+    else:
+        plot_slice(_as_cube(obj), dict(cut), catalog, ax, style)
+    return ax
+
+
+def _as_cube(obj: Any) -> xr.DataArray:
+    """Give a plane that was selected from a cube its third axis back."""
+    scalars = [
+        name
+        for name, each in obj.coords.items()
+        if each.ndim == 0 and kind_of(name) not in (None, "ra", "dec", "x", "y")
+    ]
+    return (
+        obj.expand_dims(scalars[:1]) if isinstance(obj, xr.DataArray) and not is_cube(obj) else obj
+    )

@@ -1,0 +1,1 @@
+"""Recovering a line's map from its own data and other tracers."""

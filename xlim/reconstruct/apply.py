@@ -1,0 +1,143 @@
+"""Applying a designed filter to cubes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Array
+from xlim.cube.attributes import units_of
+from xlim.cube.dataset import tracers_of
+from xlim.cube.frame import Frame
+from xlim.cube.matching import common_cosmology, require_same_extras
+from xlim.cube.quantities import conversion
+from xlim.fourier.binning import Binning
+from xlim.fourier.modes import Modes
+from xlim.fourier.response import ALL_K, BinnedResponse
+from xlim.fourier.sky_pass import Recipe
+from xlim.spectra.bins import bin_dims, stored_edges
+from xlim.spectra.covariance import PAIR_DIMS, tracer_units
+
+
+def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
+    """Combine the tracers' modes with a filter's weights.
+
+    Modes outside the filter's bins or its ``k_range`` are dropped, and so is the mean. Masked
+    voxels count as each tracer's mean, and the result is NaN where the target was.
+
+    Parameters
+    ----------
+    dataset : Dataset
+        It holds the filter's tracers, on any grid. Multiples of their units are converted.
+    filter : Dataset
+        From `design_filter`.
+
+    Returns
+    -------
+    DataArray
+        The reconstruction, with the target's name and metadata.
+
+    Examples
+    --------
+    >>> filter = xlim.design_filter(tracers.lim.covariance(), "co", signal_power=model)
+    >>> tracers.lim.apply_filter(filter).attrs["units"]
+    'uK'
+    """
+    frame, filter = _prepared(dataset, filter)
+    return reconstruction(frame, Modes(frame.arrays, Recipe(frame.names)), filter)
+
+
+def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
+    """Return each tracer's share of a reconstruction, as maps that add up to it.
+
+    Parameters
+    ----------
+    dataset, filter : Dataset
+        As for `apply_filter`.
+
+    Returns
+    -------
+    Dataset
+        One cube for each tracer, all in the target's unit.
+
+    Examples
+    --------
+    >>> filter = xlim.design_filter(tracers.lim.covariance(), "co", signal_power=model)
+    >>> tracers.lim.tracer_shares(filter).galaxies.attrs["units"]
+    'uK'
+    """
+    frame, filter = _prepared(dataset, filter)
+    table = _table(frame, filter) * np.eye(len(frame.cubes))
+    values = Modes(frame.arrays, Recipe(frame.names)).combine(table, _response(frame, filter))
+    return xr.Dataset(
+        {
+            cube.name: frame.cube(values[..., number, :, :, :], frame.comoving_attrs())
+            for number, cube in enumerate(frame.cubes)
+        }
+    )
+
+
+def reconstruction(
+    frame: Frame, modes: Modes, filter: xr.Dataset, *, pooled: bool = False, subtract: bool = False
+) -> xr.DataArray:
+    """Filter the modes of a frame whose first cube is the target, or ``subtract`` that from it."""
+    table = _table(frame, filter)
+    if subtract:
+        table = np.eye(1, len(frame.cubes)) - table
+    values = modes.combine(table, _response(frame, filter), pooled=pooled)
+    return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
+
+
+def spanning(frame: Frame, other: xr.Dataset | xr.DataArray, core: Any) -> Frame:
+    """Broadcast the frame over the extra dimensions that only ``other`` has."""
+    more = {dim: n for dim, n in other.sizes.items() if dim not in core and dim not in frame.extra}
+    labels = other.indexes
+    new = {dim: labels[dim].values if dim in labels else size for dim, size in more.items()}
+    return Frame([frame.first.expand_dims(new), *frame.cubes[1:]]) if new else frame
+
+
+def frame_for(dataset: xr.Dataset, names: list[str], result: xr.Dataset) -> Frame:
+    """Return the frame of the tracers that a filter or a covariance is to be used on."""
+    cubes = list(tracers_of(dataset, names).values())
+    if cosmology := common_cosmology([*cubes, result]):
+        cubes = [cube.assign_attrs(cosmology=cosmology) for cube in cubes]
+    core = [dim for dim in (*bin_dims(result), "tracer", *PAIR_DIMS) if dim in result.dims]
+    require_same_extras([*cubes, result.drop_dims(core)])
+    return spanning(Frame(cubes), result, core)
+
+
+def unit_factors(frame: Frame, result: xr.Dataset) -> Any:
+    """Return the factors from the cubes' units to those of a filter or a covariance."""
+    units = tracer_units(result) or [units_of(cube) for cube in frame.cubes]
+    triples = zip(frame.cubes, units, frame.names, strict=True)
+    return np.array([conversion(units_of(cube), unit, name) for cube, unit, name in triples])
+
+
+def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[Frame, xr.Dataset]:
+    if not isinstance(filter, xr.Dataset) or "weights" not in filter or "tracer" not in filter.dims:
+        raise TypeError("filter must be a result of xlim.design_filter.")
+    names = [str(name) for name in filter["tracer"].values]
+    target = filter.attrs.get("target", names[0])
+    if target not in names:
+        raise ValueError(
+            f"The filter lacks its target {target!r}. For one tracer's part, use tracer_shares."
+        )
+    names.sort(key=lambda name: name != target)
+    return frame_for(dataset, names, filter), filter.sel(tracer=names)
+
+
+def _table(frame: Frame, filter: xr.Dataset) -> Array:
+    """Return (..., bin + 1, 1, tracer), with zeros last for the modes in no bin."""
+    weights = frame.array(filter["weights"].fillna(0), (*bin_dims(filter), "tracer"))
+    factors = unit_factors(frame, filter)
+    flat = weights.reshape(*weights.shape[: len(frame.extra)], -1, 1, len(factors))
+    return np.concatenate(
+        [flat * (factors / factors[0]), np.zeros_like(flat[..., :1, :, :])], axis=-3
+    )
+
+
+def _response(frame: Frame, filter: xr.Dataset) -> BinnedResponse:
+    lower, upper = filter.attrs.get("k_range", ALL_K)
+    return BinnedResponse(Binning(frame.grid, stored_edges(filter)), (float(lower), float(upper)))

@@ -1,0 +1,265 @@
+"""From a covariance to a filter that can be inspected, saved and applied."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import KRange, Names, Numbers
+from xlim._warning import warn
+from xlim.cube.attributes import h_of
+from xlim.cube.dataset import as_names
+from xlim.cube.wavenumbers import parse_k_range
+from xlim.reconstruct import chance
+from xlim.reconstruct.weights import lcb_weights, signal_from_crosses
+from xlim.spectra.bins import bin_dims, magnitude, stored_edges
+from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
+from xlim.spectra.estimate import power_units
+from xlim.spectra.per_bin import per_bin
+
+# Name: what it spans besides the extra dimensions, whether it is a power, and its long name.
+_VARIABLES = {
+    "weights": (("bins", "tracer"), False, "weight of each tracer's modes"),
+    "expected_power": (("bins",), True, "expected power of the reconstruction"),
+    "expected_correlation": (("bins",), False, "expected correlation with the signal"),
+    "residual_power": (("bins",), True, "expected power of the signal less the reconstruction"),
+    "clipped": (("bins",), False, "the target's gain was clipped to between 0 and 1"),
+    "chance_power": (("bins",), True, "power that unrelated tracers would explain by chance"),
+    "significance": (("tracer",), False, "detection of the cross spectrum, in sigma"),
+}
+
+
+def design_filter(
+    covariance: xr.Dataset,
+    target: str,
+    *,
+    tracers: Names = None,
+    signal_power: Any = None,
+    noise_power: Any = None,
+    k_range: KRange = None,
+    guard: bool = False,
+) -> xr.Dataset:
+    """Design the linear covariance-based filter that recovers the target's signal.
+
+    Parameters
+    ----------
+    covariance : Dataset
+        From `covariance` or `model_covariance`.
+    target : str
+    tracers : list of str, optional
+        The other tracers to use; by default all. With none the filter is Wiener's.
+    signal_power, noise_power, k_range, guard
+        As for `lcb`.
+
+    Returns
+    -------
+    Dataset
+        ``weights`` (k, tracer), in the target's unit over each tracer's. In each bin, the
+        reconstruction's ``expected_power``, its ``expected_correlation`` with the signal and the
+        ``residual_power`` of their difference. ``clipped`` marks where the signal power was
+        impossible: there those three assume the nearest possible one. ``significance`` is each
+        cross spectrum's detection in sigma, and ``chance_power`` what as many unrelated tracers
+        would add to the map.
+
+    Examples
+    --------
+    >>> filter = xlim.design_filter(tracers.lim.covariance(), "co", signal_power=model)
+    >>> filter.weights.dims
+    ('k', 'tracer')
+    """
+    return design(covariance, target, tracers, Choices(signal_power, noise_power, k_range, guard))
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user assumes about the target, and whether to warn them of the outcome."""
+
+    signal_power: Any
+    noise_power: Any
+    k_range: KRange
+    guard: bool
+    warns: bool = False
+
+    def __post_init__(self) -> None:
+        if self.signal_power is None and self.noise_power is None:
+            raise ValueError(
+                "A filter needs signal_power (the line's own power) or noise_power (that of "
+                "everything else in its cube, interlopers included)."
+            )
+
+    @property
+    def from_crosses(self) -> bool:
+        return isinstance(self.signal_power, str) and self.signal_power == "cross"
+
+
+def with_target_first(target: Hashable, tracers: Names, default: list[Any]) -> list[Hashable]:
+    """Return the target, then the other tracers."""
+    others = default if tracers is None else as_names(tracers)
+    return [target, *(name for name in others if name != target)]
+
+
+def design(
+    covariance: xr.Dataset, target: Hashable, tracers: Names, choices: Choices
+) -> xr.Dataset:
+    """Do the work of `design_filter`."""
+    covariance = select_tracers(
+        covariance, with_target_first(target, tracers, tracer_names(covariance))
+    )
+    names, units, bins = tracer_names(covariance), tracer_units(covariance), bin_dims(covariance)
+    if choices.from_crosses and len(names) < 3:
+        raise ValueError("signal_power='cross' needs two or more tracers besides the target.")
+    unit = power_units(units[0], units[0]) if units else None
+    k_range = parse_k_range(choices.k_range, h_of(covariance))
+    given = {
+        name: per_bin(value, covariance, unit, name)
+        for name, value in (
+            ("signal_power", choices.signal_power),
+            ("noise_power", choices.noise_power),
+        )
+        if value is not None and not (name == "signal_power" and choices.from_crosses)
+    }
+    matrices = [
+        covariance["power"].variable,
+        covariance.get("error", covariance["power"] * np.nan).variable,
+    ]
+    inputs = [*matrices, *given.values()]
+    cores = [[*bins, *PAIR_DIMS]] * 2 + [list(bins)] * len(given)
+    solver = _Solver(
+        names, tuple(given), choices.from_crosses, choices.guard, choices.warns,
+        magnitude(covariance).values, _bins_in_use(covariance, k_range),
+    )  # fmt: skip
+    results = xr.apply_ufunc(
+        solver,
+        *(
+            v.chunk(dict.fromkeys(core, -1)) if v.chunks else v
+            for v, core in zip(inputs, cores, strict=True)
+        ),
+        input_core_dims=cores,
+        output_core_dims=[
+            [dim for part in span for dim in (bins if part == "bins" else [part])]
+            for span, _, _ in _VARIABLES.values()
+        ],
+        keep_attrs=False,
+        dask="parallelized",
+        output_dtypes=[bool if name == "clipped" else float for name in _VARIABLES],
+        dask_gufunc_kwargs={"output_sizes": {"tracer": len(names)}},
+    )
+    for (_, is_power, long_name), variable in zip(_VARIABLES.values(), results, strict=True):
+        variable.attrs = {"long_name": long_name} | ({"units": unit} if is_power and unit else {})
+    coords: dict[Hashable, Any] = {
+        name: v
+        for name, v in covariance.coords.variables.items()
+        if not set(PAIR_DIMS) & set(v.dims)
+    }
+    coords |= {"tracer": names} | ({"tracer_units": ("tracer", units)} if units else {})
+    attrs = covariance.attrs | {
+        "target": names[0],
+        "k_range": np.array(k_range),
+        "guard": int(choices.guard),
+    }
+    return xr.Dataset(dict(zip(_VARIABLES, results, strict=True)), coords, attrs)
+
+
+def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Numbers:
+    """Return which bins have modes, and reach into ``k_range``."""
+    edges = stored_edges(covariance)
+    lower, upper = (
+        np.sqrt(sum(np.square(np.meshgrid(*(each[side] for each in edges), indexing="ij"))))
+        for side in (slice(None, -1), slice(1, None))
+    )
+    used = (upper > k_range[0]) & (lower < k_range[1])
+    if "n_modes" in covariance:
+        used &= covariance["n_modes"].transpose(*bin_dims(covariance)).values > 0
+    if not used.any():
+        raise ValueError(
+            f"No bin with modes lies in k_range, {k_range[0]:g} to {k_range[1]:g} 1/Mpc."
+        )
+    return used
+
+
+@dataclass(frozen=True)
+class _Solver:
+    """Maps power, error and the given powers to the filter's variables, as plain arrays."""
+
+    names: list[str]
+    given: tuple[str, ...]
+    from_crosses: bool
+    guard: bool
+    warns: bool
+    k: Numbers
+    used: Numbers
+
+    def __call__(self, power: Numbers, error: Numbers, *values: Numbers) -> tuple[Numbers, ...]:
+        shape, used = self.used.shape, self.used.ravel()
+        batch = np.broadcast_shapes(
+            power.shape[: -2 - len(shape)], *(v.shape[: -len(shape)] for v in values)
+        )
+        power, error = (self._flat(each, batch, power.shape[-2:]) for each in (power, error))
+        given = {name: self._flat(v, batch, ()) for name, v in zip(self.given, values, strict=True)}
+        self._check(power, given)
+        signal, total = self._signal_and_total(power, given)
+        modes = chance.effective_modes(power, np.nan_to_num(error))
+        chi2 = chance.chi_squared(power, modes)[..., 1:]
+        sigmas = chance.significance(chi2, modes[..., 1:])
+        trust = chance.trust(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
+        weights, *expected, clipped = lcb_weights(power, signal, total, trust)
+        by_chance = total * np.divide(0.5, modes, out=np.zeros_like(modes), where=modes > 0)[
+            ..., 1:
+        ].sum(axis=-1)
+        if self.warns:
+            self._warn(clipped, sigmas)
+        per_bin = [np.where(used, each, np.nan) for each in expected]
+        per_bin += [clipped, np.where(used, by_chance, np.nan)]
+        return (
+            weights.reshape(*batch, *shape, -1),
+            *(each.reshape(*batch, *shape) for each in per_bin),
+            np.concatenate([np.full((*batch, 1), np.nan), sigmas], axis=-1),
+        )
+
+    def _flat(self, values: Numbers, batch: tuple[int, ...], tail: tuple[int, ...]) -> Numbers:
+        """Flatten the bins, and zero those that are not used."""
+        values = np.broadcast_to(values, (*batch, *self.used.shape, *tail)).reshape(
+            *batch, -1, *tail
+        )
+        return np.where(self.used.reshape(-1, *(1,) * len(tail)), values, 0.0)
+
+    def _check(self, power: Numbers, given: dict[str, Numbers]) -> None:
+        for name, values in (given | {"The covariance": power.sum(axis=(-2, -1))}).items():
+            if not np.isfinite(values).all():
+                raise ValueError(
+                    f"{name} has no finite value at k = {self._list(~np.isfinite(values))} 1/Mpc. "
+                    "Make it cover those bins, or leave them out with k_range."
+                )
+        if "noise_power" in given and (given["noise_power"] < 0).any():
+            raise ValueError("noise_power must not be negative.")
+
+    def _signal_and_total(
+        self, power: Numbers, given: dict[str, Numbers]
+    ) -> tuple[Numbers, Numbers]:
+        signal = signal_from_crosses(power) if self.from_crosses else given.get("signal_power")
+        if signal is None:
+            return power[..., 0, 0] - given["noise_power"], power[..., 0, 0]
+        if "noise_power" in given:
+            return signal, signal.clip(0) + given["noise_power"]
+        return signal, power[..., 0, 0]
+
+    def _warn(self, clipped: Numbers, sigmas: Numbers) -> None:
+        if clipped.any():
+            warn(
+                f"The gain of {self.names[0]!r} was clipped to between 0 and 1 at k = "
+                f"{self._list(clipped)} 1/Mpc, where the signal power is above the total or below "
+                "what the other tracers explain."
+            )
+        if not self.guard:
+            chance.warn_if_undetected(sigmas, self.names)
+
+    def _list(self, flags: Numbers) -> str:
+        k = np.sort(self.k.ravel()[flags.reshape(-1, self.k.size).any(axis=0)])
+        text = [f"{each:.3g}" for each in k]
+        return ", ".join(
+            text if len(text) <= 8 else [*text[:4], f"... ({len(text)} bins)", text[-1]]
+        )

@@ -1,0 +1,162 @@
+"""The work that `posterior` does for each field, on plain arrays."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xlim._random import stream
+from xlim._types import Numbers
+from xlim._warning import warn
+from xlim.fourier.binning import Binning
+from xlim.fourier.grid import Grid
+from xlim.fourier.modes import no_data
+from xlim.fourier.response import BinnedResponse
+from xlim.reconstruct.prior import Prior, feasible, filled
+from xlim.reconstruct.solver import Limits, Solver, noise_floor
+from xlim.reconstruct.weights import signal_from_crosses
+
+_SAMPLE_STREAM = 101
+_VECTORS = 14  # that conjugate gradients and the solver hold, for each tracer
+
+
+@dataclass(frozen=True)
+class FieldPosterior:
+    """Maps blocks of fields to (mean, samples, error, iterations, residual, repair)."""
+
+    names: tuple[str, ...]
+    binning: Binning
+    padding: float
+    signal: str  # "given", "cross" or "all"
+    estimated: bool
+    samples: int
+    entropy: int
+    limits: Limits
+    threads: int
+    progress: bool | None
+
+    def memory(self) -> int:
+        """Return roughly the most bytes that one field needs."""
+        count, size = len(self.names), self.binning.grid.size
+        padded = self._responses()[0].binning.grid.size
+        return 8 * (size * (_VECTORS * count + self.samples) + 2 * padded * (count + 1))
+
+    def __call__(
+        self, numbers: Numbers, power: Numbers, signal: Numbers, *cubes: Numbers
+    ) -> tuple[Numbers, ...]:
+        from tqdm.auto import tqdm
+
+        batch, results = np.shape(numbers), []
+        arrays = [
+            np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
+            for each in (power, signal, *cubes)
+        ]
+        hidden = None if self.progress is None else not self.progress
+        with tqdm(
+            desc="posterior", unit=" iterations", delay=1, leave=False, disable=hidden
+        ) as bar:
+            for field in np.ndindex(batch):
+                results.append(
+                    self._field(
+                        int(np.asarray(numbers)[field]), bar, *(each[field] for each in arrays)
+                    )
+                )
+        return tuple(
+            np.reshape(parts, (*batch, *np.shape(parts[0]))) for parts in zip(*results, strict=True)
+        )
+
+    def _field(
+        self, number: int, bar: Any, power: Numbers, signal: Numbers, *cubes: Numbers
+    ) -> tuple[Any, ...]:
+        count, dtype = len(self.names), cubes[0].dtype
+        data, sigma = np.array(cubes[:count], float), np.array(cubes[count:], float)
+        data[np.isinf(sigma)] = 0
+        floor = noise_floor(sigma)
+        for empty in np.flatnonzero(np.isinf(floor)):
+            raise no_data(self.names[empty])
+        prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
+        solver = Solver(sigma, prior, *self._responses(), self.threads)
+        mean, iterations, residual = solver.solve(data, self.limits, bar.update)
+        samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
+        for sample in range(self.samples):
+            bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
+            truth, simulated = solver.simulate(stream(self.entropy, _SAMPLE_STREAM, number, sample))
+            solution = solver.solve(simulated, self.limits, bar.update)
+            samples[sample] = mean + (truth - solution.mean)
+            squares += (truth - solution.mean) ** 2
+            iterations, residual = (
+                max(iterations, solution.iterations),
+                max(residual, solution.residual),
+            )
+        self._warn_unless_converged(iterations, residual)
+        error = np.sqrt(squares / max(1, self.samples)).astype(dtype)
+        return mean.astype(dtype), samples, error, iterations, residual, prior.repair
+
+    def _prior(self, power: Numbers, signal: Numbers, floor: Numbers) -> Prior:
+        known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)
+        if not known.any() or (~known & (self.binning.counts.ravel() > 0)).any():
+            raise ValueError(
+                "The covariance and signal_power must be finite in every bin that holds modes. "
+                "Use wider bins, or select those that they cover."
+            )
+        power, signal = (
+            filled(each, known.reshape(self.binning.shape)) for each in (power, signal)
+        )
+        if self.signal == "cross":
+            signal = signal_from_crosses(power)
+        prior = feasible(
+            power, None if self.signal == "all" else signal, floor, estimated=self.estimated
+        )
+        if clipped := int((prior.clipped & known).sum()):
+            warn(
+                f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is above "
+                "the total or below what the other tracers explain."
+            )
+        return prior
+
+    def _responses(self) -> tuple[BinnedResponse, BinnedResponse]:
+        """Return the bins on the padded grid, and on the cube's own."""
+        if not self.padding:
+            return BinnedResponse(self.binning), BinnedResponse(self.binning)
+        grid = self.binning.grid
+        shape = tuple(
+            scipy.fft.next_fast_len(n + min(n, math.ceil(self.padding / size)), real=True)
+            for n, size in zip(grid.shape, grid.spacing, strict=True)
+        )
+        padded = Grid(shape, grid.spacing)
+        edges = _widened(self.binning.edges, grid, padded.k_limits()[1])
+        return tuple(
+            BinnedResponse(Binning(each, edges), bins_hold_mean=True) for each in (padded, grid)
+        )  # type: ignore[return-value]
+
+    def _warn_unless_converged(self, iterations: int, residual: float) -> None:
+        if not residual <= 2 * self.limits.tolerance:  # CG's own estimate drifts a little
+            warn(
+                f"The posterior DID NOT CONVERGE: after {iterations} iterations the residual is "
+                f"{residual:.2g}, not {self.limits.tolerance:g}. Do not use this map. Raise "
+                "max_iterations, and check that no noise is far too low."
+            )
+
+
+def _widened(
+    edges: tuple[tuple[float, ...], ...], grid: Grid, highest: float
+) -> tuple[tuple[float, ...], ...]:
+    """Let bins that reach the cube's largest or smallest scale take the padded grid's new modes."""
+    k_par, k_y, k_x = (grid.wavenumbers(axis) for axis in range(3))
+    limits = (
+        [grid.k_limits()]
+        if len(edges) == 1
+        else [(min(k_y[1], k_x[1]), math.hypot(k_y[-1], k_x[-1])), (0, k_par[-1])]
+    )
+    return tuple(
+        (
+            0.0 if each[0] <= low else each[0],
+            *each[1:-1],
+            max(each[-1], 2 * highest) if each[-1] > high else each[-1],
+        )
+        for each, (low, high) in zip(edges, limits, strict=True)
+    )

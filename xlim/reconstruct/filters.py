@@ -1,0 +1,185 @@
+"""Measuring, designing and applying a filter in one call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Bins, KRange, Names
+from xlim.cube.axes import find_axes
+from xlim.cube.dataset import tracers_of
+from xlim.cube.frame import Frame
+from xlim.reconstruct.apply import apply_filter, reconstruction, spanning
+from xlim.reconstruct.design import Choices, design, with_target_first
+from xlim.spectra.bins import CYLINDRICAL, SPHERICAL
+from xlim.spectra.covariance import covariance_dataset
+from xlim.spectra.estimate import Estimate
+
+
+def lcb(
+    dataset: xr.Dataset,
+    target: str,
+    *,
+    tracers: Names = None,
+    signal_power: Any = None,
+    noise_power: Any = None,
+    covariance: xr.Dataset | None = None,
+    bins: Bins = None,
+    average_over: Names = None,
+    k_range: KRange = None,
+    guard: bool = False,
+) -> xr.DataArray:
+    """Reconstruct a line's map with the linear covariance-based filter of Chung (2023).
+
+    Masked voxels count as each tracer's mean, and the result is NaN where the target was. It has
+    no mean. There is a warning if the target's gain is clipped, or no cross spectrum is detected.
+
+    Parameters
+    ----------
+    dataset : Dataset
+        Tracers of one volume, as from `stack_tracers`.
+    target : str
+        The tracer whose signal to recover.
+    tracers : list of str, optional
+        The others to use. By default every cube, but for noise maps and a simulated survey's true
+        signals.
+    signal_power : number, array, function of k, spectrum or "cross", optional
+        The power of the target's signal as observed, beam included. Bare numbers are in its unit
+        squared times Mpc^3. ``"cross"`` estimates it from the cross spectra of two or more other
+        tracers.
+    noise_power : number, array, function of k or spectrum, optional
+        The power of everything else in the target, interlopers included. Alone, it is subtracted
+        from the measured total. With ``signal_power``, their sum replaces the measured total.
+    covariance : Dataset, optional
+        To use in place of the covariance measured from ``dataset``.
+    bins, average_over
+        As for `power_spectrum`. Pooled fields share one filter.
+    k_range : pair, optional
+        Keep only the modes with ``lower <= k < upper``, in 1/Mpc.
+    guard : bool
+        Shrink each tracer's weight by as much as its correlation with the target could be chance.
+
+    Returns
+    -------
+    DataArray
+        The reconstruction, with the target's name and metadata.
+
+    Examples
+    --------
+    >>> recovered = tracers.lim.lcb("co", signal_power=model)
+    >>> recovered.dims == tracers.co.dims
+    True
+    """
+    choices = Choices(signal_power, noise_power, k_range, guard, warns=True)
+    if covariance is None:
+        return _fitted(tracer_frame(dataset, target, tracers), choices, bins, average_over)
+    refuse_estimation_options(bins, average_over)
+    return apply_filter(dataset, design(covariance, target, tracers, choices))
+
+
+def wiener(
+    cube: xr.DataArray,
+    *,
+    signal_power: Any = None,
+    noise_power: Any = None,
+    bins: Bins = None,
+    average_over: Names = None,
+    k_range: KRange = None,
+) -> xr.DataArray:
+    """Multiply each mode by the signal's share of the total power. This is `lcb` with one tracer.
+
+    Parameters
+    ----------
+    cube : DataArray
+    signal_power, noise_power, bins, average_over, k_range
+        As for `lcb`.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> bool(cube.lim.wiener(signal_power=model).std() < cube.std())
+    True
+    """
+    find_axes(cube)
+    choices = Choices(signal_power, noise_power, k_range, guard=False, warns=True)
+    frame = Frame([cube.rename("cube") if cube.name is None else cube])
+    return _fitted(frame, choices, bins, average_over).rename(cube.name)
+
+
+def subtract_correlated(
+    dataset: xr.Dataset,
+    target: str,
+    *,
+    tracers: Names = None,
+    bins: Bins = None,
+    average_over: Names = None,
+    k_range: KRange = None,
+    guard: bool = False,
+) -> xr.DataArray:
+    """Subtract the part of a map that other tracers predict, such as an interloper.
+
+    The tracers must be on the target's grid: for an interloper, galaxies gridded at that line's
+    redshifts. The mean, and modes outside the bins or ``k_range``, are left as they were.
+
+    Parameters
+    ----------
+    dataset, target, tracers, bins, average_over, k_range, guard
+        As for `lcb`.
+
+    Returns
+    -------
+    DataArray
+
+    Examples
+    --------
+    >>> bool(tracers.lim.subtract_correlated("co").std() < tracers.co.std())
+    True
+    """
+    frame = tracer_frame(dataset, target, tracers)
+    if len(frame.cubes) < 2:
+        raise ValueError(f"There is no tracer besides {target!r} to predict it from.")
+    # With no signal of its own the target gets no weight, which leaves the others' prediction.
+    choices = Choices(0.0, None, k_range, guard)
+    return _fitted(frame, choices, bins, average_over, subtract=True)
+
+
+def tracer_frame(dataset: xr.Dataset, target: str, tracers: Names) -> Frame:
+    """Return the frame of the target and then the other tracers."""
+    names = with_target_first(target, tracers, list(tracers_of(dataset)))
+    return Frame(list(tracers_of(dataset, names).values()))
+
+
+def refuse_estimation_options(bins: Bins, average_over: Names) -> None:
+    """Refuse options that a given covariance would leave without effect."""
+    if bins is not None or average_over is not None:
+        raise ValueError("With a covariance, leave out bins and average_over: it has its own.")
+
+
+def with_extras_of(frame: Frame, *powers: Any) -> Frame:
+    """Broadcast the frame over extra dimensions that only a given power has."""
+    for power in powers:
+        if isinstance(power, xr.Dataset | xr.DataArray):
+            frame = spanning(frame, power, (*SPHERICAL, *CYLINDRICAL, "tracer_i", "tracer_j"))
+    return frame
+
+
+def _fitted(
+    frame: Frame, choices: Choices, bins: Bins, average_over: Names, *, subtract: bool = False
+) -> xr.DataArray:
+    frame = with_extras_of(frame, choices.signal_power, choices.noise_power)
+    estimate = Estimate(frame, bins, average_over)
+    measures = len(frame.cubes) > 1 or choices.signal_power is None or choices.noise_power is None
+    modes = estimate.modes(reuse=measures)
+    if measures:
+        matrix = estimate.matrix(modes)
+    else:
+        matrix = np.zeros(
+            (*(frame.extra[d] for d in estimate.kept), 2, estimate.binning.size, 1, 1)
+        )
+    filter = design(covariance_dataset(estimate, matrix), str(frame.first.name), None, choices)
+    return reconstruction(frame, modes, filter, pooled=bool(estimate.pooled), subtract=subtract)

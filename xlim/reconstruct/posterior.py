@@ -1,0 +1,219 @@
+"""The posterior of a line's map, for masks and uneven noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._limits import require_memory
+from xlim._random import entropy_of
+from xlim._types import Array, Bins, Names, QuantityLike, Seed
+from xlim.cube.attributes import h_of, units_of
+from xlim.cube.dataset import DEFAULT_CUBE
+from xlim.cube.frame import Frame, float_type
+from xlim.cube.quantities import to_positive
+from xlim.fourier import blocks, staging
+from xlim.fourier.binning import Binning
+from xlim.fourier.fields import whole_fields
+from xlim.fourier.options import OPTIONS, positive_integer
+from xlim.fourier.threads import thread_count
+from xlim.reconstruct.apply import frame_for, unit_factors
+from xlim.reconstruct.design import with_target_first
+from xlim.reconstruct.field_posterior import FieldPosterior
+from xlim.reconstruct.filters import refuse_estimation_options, tracer_frame, with_extras_of
+from xlim.reconstruct.solver import Limits
+from xlim.reconstruct.stationary import estimated_covariance, noise_arrays
+from xlim.spectra.bins import bin_coords, bin_dims, dims_of, stored_edges
+from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
+from xlim.spectra.estimate import power_units
+from xlim.spectra.per_bin import per_bin
+
+
+def posterior(
+    dataset: xr.Dataset,
+    target: str,
+    *,
+    tracers: Names = None,
+    noise: Mapping[str, Any] | None = None,
+    covariance: xr.Dataset | None = None,
+    signal_power: Any = None,
+    samples: int = 0,
+    seed: Seed = None,
+    bins: Bins = None,
+    average_over: Names = None,
+    guard: bool = False,
+    periodic: bool | None = None,
+    padding: QuantityLike = "150 Mpc",
+    tolerance: float = 1e-6,
+    max_iterations: int = 1000,
+) -> xr.Dataset:
+    """Reconstruct a line's map from tracers with masks and uneven noise, with error bars.
+
+    Each tracer is a stationary Gaussian field plus independent noise in every voxel. Its
+    inverse-variance weighted mean is removed first. The result fills unobserved voxels too.
+
+    Parameters
+    ----------
+    dataset, target, tracers
+        As for `lcb`.
+    noise : mapping of str to quantity or DataArray
+        Each tracer's standard deviation in a voxel. NaN data, and infinite or NaN noise, are
+        unobserved. A gridded catalogue that is left out supplies its own shot noise.
+    covariance : Dataset, optional
+        Of everything but that noise. By default it is estimated from weighted spectra.
+    signal_power : number, array, function of k, spectrum or "cross", optional
+        As for `lcb`. By default all of the target's covariance is signal, so it has no interlopers.
+    samples : int
+        How many constrained realisations to draw. Each costs as much as the mean.
+    seed : int or numpy.random.Generator, optional
+    bins, average_over, guard
+        As for `lcb`, when the covariance is estimated.
+    periodic : bool, optional
+        Whether opposite edges are neighbours. By default a box's are, and a sky cube's are not.
+    padding : quantity
+        The comoving gap between opposite edges that are not. No side is more than doubled.
+    tolerance : float
+        The relative residual at which conjugate gradients stop.
+    max_iterations : int
+        There is a warning if they are not enough.
+
+    Returns
+    -------
+    Dataset
+        The posterior mean ``reconstruction``. With ``samples``, those along ``sample``, and their
+        rms scatter about the mean, ``error``. For each field, the most ``iterations`` and the
+        largest ``residual`` of any solve. For an estimated covariance, ``repair``: in each bin,
+        the largest fractional change that made it positive semi-definite.
+
+    Examples
+    --------
+    >>> result = tracers.lim.posterior("co", noise={"co": "10 uK"}, samples=3, seed=1)
+    >>> result.error.dims == tracers.co.dims, result.sizes["sample"]
+    (True, 3)
+    """
+    samples = samples and positive_integer(samples, "samples")
+    limits = Limits(
+        to_positive(tolerance, "1", "tolerance", bare=True),
+        positive_integer(max_iterations, "max_iterations"),
+    )
+    if estimated := covariance is None:
+        frame = with_extras_of(tracer_frame(dataset, target, tracers), signal_power)
+        sigmas = noise_arrays(frame, noise)
+        covariance = estimated_covariance(frame, sigmas, bins, average_over, guard)
+    else:
+        refuse_estimation_options(bins, average_over)
+        if guard:
+            raise ValueError("guard is for an estimated covariance. Leave out one of the two.")
+        covariance = select_tracers(
+            covariance, with_target_first(target, tracers, tracer_names(covariance))
+        )
+        frame = with_extras_of(
+            frame_for(dataset, tracer_names(covariance), covariance), signal_power
+        )
+        sigmas = noise_arrays(frame, noise)
+    signal = _signal_kind(signal_power, len(frame.cubes))
+    wraps = frame.axes.is_box if periodic is None else periodic
+    gap = 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(frame.first))
+    powers = _powers(frame, covariance, signal_power if signal == "given" else 0.0)
+    lazy = blocks.is_lazy(*frame.arrays, *sigmas, *powers)
+    kernel = FieldPosterior(
+        frame.names, Binning(frame.grid, stored_edges(covariance)), gap, signal, estimated, samples,
+        entropy_of(seed), limits, 1 if lazy else thread_count(), False if lazy else OPTIONS["progress"],
+    )  # fmt: skip
+    return _labelled(frame, kernel, _solved(frame, kernel, sigmas, powers, lazy))
+
+
+def _signal_kind(signal_power: Any, count: int) -> str:
+    if not (isinstance(signal_power, str) and signal_power == "cross"):
+        return "all" if signal_power is None else "given"
+    if count < 3:
+        raise ValueError("signal_power='cross' needs two or more tracers besides the target.")
+    return "cross"
+
+
+def _powers(frame: Frame, covariance: xr.Dataset, signal_power: Any) -> list[Array]:
+    """Return the matrix (..., bin, i, j) and the signal (..., bin), in the cubes' units."""
+    bins, count, factors = bin_dims(covariance), len(frame.cubes), unit_factors(frame, covariance)
+    unit = units_of(frame.first)
+    signal = xr.DataArray(
+        per_bin(signal_power, covariance, power_units(unit, unit), "signal_power")
+    )
+    matrix, signal = (
+        frame.array(covariance["power"], (*bins, *PAIR_DIMS)),
+        frame.array(signal, bins),
+    )
+    n = len(frame.extra)
+    return [
+        matrix.reshape(*matrix.shape[:n], -1, count, count) / np.outer(factors, factors),
+        signal.reshape(*signal.shape[:n], -1),
+    ]
+
+
+def _solved(
+    frame: Frame, kernel: FieldPosterior, sigmas: list[Array], powers: list[Array], lazy: bool
+) -> list[Array]:
+    fields, batch = tuple(frame.extra.values()), tuple(range(len(frame.extra)))
+    numbers: Array = np.arange(math.prod(fields)).reshape(fields)
+    cubes = [*frame.arrays, *sigmas]
+    if lazy:
+        singles = tuple((1,) * length for length in fields)
+        cubes = whole_fields(cubes, kernel.memory(), waits_for=powers[0])
+        numbers, *powers = (
+            blocks.to_chunks(a, (*singles, *((n,) for n in a.shape[len(fields) :])))
+            for a in (numbers, *powers)
+        )
+    else:
+        outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * frame.grid.size
+        require_memory(
+            kernel.memory() + outputs,
+            "This posterior",
+            "Ask for fewer samples, or solve parts of the cube.",
+        )
+    index, dtype = (*batch, "z", "y", "x"), float_type(frame.first.dtype)
+    results = blocks.apply_for_several(
+        kernel,
+        index,
+        [
+            (numbers, batch),
+            (powers[0], (*batch, "k", "i", "j")),
+            (powers[1], (*batch, "k")),
+            *((c, index) for c in cubes),
+        ],
+        [
+            (index, dtype, {}),
+            ((*batch, "sample", "z", "y", "x"), dtype, {"sample": kernel.samples}),
+            (index, dtype, {}),
+            (batch, int, {}),
+            (batch, float, {}),
+            ((*batch, "k"), float, {"k": kernel.binning.size}),
+        ],
+    )
+    staging.require_space(results[0])
+    return results
+
+
+def _labelled(frame: Frame, kernel: FieldPosterior, results: list[Array]) -> xr.Dataset:
+    mean, samples, error, iterations, residual, repair = results
+    attrs, extra = frame.comoving_attrs(), tuple(frame.extra)
+    result = xr.Dataset(
+        {"reconstruction": frame.cube(mean, attrs)}, attrs={DEFAULT_CUBE: "reconstruction"}
+    )
+    if kernel.samples:
+        drawn = xr.Variable((*extra, "sample", *frame.axes.dims), samples, attrs)
+        result["samples"] = drawn.transpose("sample", *result["reconstruction"].dims)
+        result["error"] = frame.cube(error, attrs | {"long_name": "posterior standard deviation"})
+    result["iterations"] = (extra, iterations, {"long_name": "most iterations of any solve"})
+    result["residual"] = (extra, residual, {"long_name": "largest relative residual of any solve"})
+    if kernel.estimated:
+        shaped = repair.reshape(*repair.shape[:-1], *kernel.binning.shape)
+        result["repair"] = (
+            (*extra, *dims_of(kernel.binning)),
+            shaped,
+            {"long_name": "fractional repair of the covariance"},
+        )
+        result = result.assign_coords(bin_coords(kernel.binning))
+    return result

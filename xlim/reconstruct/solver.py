@@ -1,0 +1,147 @@
+"""The posterior of one masked field, by conjugate gradients.
+
+With W the inverse noise amplitude, zero where a tracer is unobserved, the mean is
+``c' W y`` where ``(1 + W C W) y = W d``. C is never inverted, so it may be singular.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xlim._types import Numbers
+from xlim.fourier.padded import multiply
+from xlim.fourier.response import BinnedResponse
+from xlim.reconstruct.prior import Prior, square_root
+
+# Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.
+_LEAST_WHITE = 1e-6
+
+
+class Solution(NamedTuple):
+    """A posterior mean, and how well its equations were solved."""
+
+    mean: Numbers
+    iterations: int
+    residual: float
+
+
+class Limits(NamedTuple):
+    """When to stop iterating."""
+
+    tolerance: float
+    max_iterations: int
+
+
+def noise_floor(sigma: Numbers) -> Numbers:
+    """Return each tracer's least noise variance."""
+    return sigma.min(axis=(1, 2, 3)) ** 2
+
+
+def inverse_variance(sigma: Numbers) -> Numbers:
+    """Return weights, relative to the best voxel's, that hold for zero noise too."""
+    least = sigma.min(axis=(-3, -2, -1), keepdims=True)
+    return np.divide(least, sigma, out=np.isfinite(sigma).astype(float), where=sigma > least) ** 2
+
+
+class Solver:
+    """The equations for noise ``sigma`` (tracer, z, y, x), which is infinite where unobserved."""
+
+    def __init__(
+        self,
+        sigma: Numbers,
+        prior: Prior,
+        padded: BinnedResponse,
+        inner: BinnedResponse,
+        threads: int,
+    ) -> None:
+        self._sigma, self._padded, self._inner, self._threads = sigma, padded, inner, threads
+        self._shape, count = sigma.shape[1:], len(sigma)
+        volume = padded.binning.grid.voxel_volume
+        # A last entry of zero serves the modes that are in no bin.
+        self._power = np.concatenate([prior.power, np.zeros((1, count, count))]) / volume
+        self._signal = np.append(prior.signal, 0) / volume
+        autos = np.diagonal(prior.power, axis1=1, axis2=2) / volume
+        # Moving C's white floor into the noise evens out W, and allows a noise of zero.
+        white = np.maximum(autos.min(axis=0), _LEAST_WHITE * autos.max(axis=0)).clip(0)
+        white = np.where(white + noise_floor(sigma) > 0, white, 1)
+        self._coloured = self._power - np.diag(white)
+        self._weight = (sigma**2 + white[:, None, None, None]) ** -0.5
+        self._inverse, self._rescale = self._preconditioner()
+
+    def solve(self, data: Numbers, limits: Limits, step: Callable[[], object]) -> Solution:
+        """Return the signal's posterior mean. ``data`` is finite, and its means are removed here."""
+        right = (self._weight * self._centred(data)).ravel()
+        iterations = 0
+
+        def count(_: Numbers) -> None:
+            nonlocal iterations
+            iterations += 1
+            step()
+
+        matrix, preconditioner = (
+            scipy.sparse.linalg.LinearOperator((right.size, right.size), each, dtype=float)
+            for each in (self._apply, self._precondition)
+        )
+        solved, _ = scipy.sparse.linalg.cg(
+            matrix,
+            right,
+            rtol=limits.tolerance,
+            maxiter=limits.max_iterations,
+            M=preconditioner,
+            callback=count,
+        )
+        residual = np.linalg.norm(self._apply(solved) - right) / (np.linalg.norm(right) or 1)
+        with_signal = np.column_stack([self._signal, self._power[:, 0, 1:]])[:, None]
+        mean = self._multiply(self._weight * solved.reshape(data.shape), with_signal)[0]
+        return Solution(mean, iterations, float(residual))
+
+    def simulate(self, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
+        """Draw a signal from the prior, and the data that it would give."""
+        floor, count = noise_floor(self._sigma), len(self._sigma)
+        joint = np.empty((len(self._power), count + 1, count + 1))
+        joint[:, 1:, 1:] = self._power + np.diag(floor)
+        joint[:, 0, 2:] = joint[:, 2:, 0] = self._power[:, 0, 1:]
+        joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = self._signal
+        white = generator.standard_normal((count + 1, *self._padded.binning.grid.shape))
+        fields = self._multiply(white, square_root(joint))
+        excess = np.sqrt(
+            np.where(np.isinf(self._sigma), 0, self._sigma**2 - floor[:, None, None, None]).clip(0)
+        )
+        return fields[0], fields[1:] + excess * generator.standard_normal(excess.shape)
+
+    def _centred(self, data: Numbers) -> Numbers:
+        weights = inverse_variance(self._sigma)
+        return data - np.average(data, (1, 2, 3), weights, keepdims=True)
+
+    def _apply(self, vector: Numbers) -> Numbers:
+        cubes = vector.reshape(self._weight.shape)
+        return multiply(
+            cubes, self._coloured, self._padded, self._threads, window=self._weight, add=True
+        ).ravel()
+
+    def _precondition(self, vector: Numbers) -> Numbers:
+        cubes = vector.reshape(self._weight.shape)
+        return multiply(
+            cubes, self._inverse, self._inner, self._threads, window=self._rescale
+        ).ravel()
+
+    def _preconditioner(self) -> tuple[Numbers, Numbers]:
+        """Invert the equations for typical, even noise, and match their diagonal to the true one."""
+        typical = np.array([np.exp(np.log(each[each > 0]).mean()) for each in self._weight])
+        even = np.eye(len(typical)) + self._coloured * np.outer(typical, typical)
+        counts = self._inner.binning.counts.ravel()
+        autos = np.diagonal(self._coloured[:-1], axis1=1, axis2=2)
+        variance = (counts @ autos / self._inner.binning.grid.size).clip(0)[:, None, None, None]
+        ratio = (1 + typical[:, None, None, None] ** 2 * variance) / (
+            1 + self._weight**2 * variance
+        )
+        return np.linalg.pinv(even, rcond=1e-10, hermitian=True), np.sqrt(ratio) * (
+            self._weight > 0
+        )
+
+    def _multiply(self, cubes: Numbers, table: Numbers) -> Numbers:
+        return multiply(cubes, table, self._padded, self._threads, shape=self._shape)

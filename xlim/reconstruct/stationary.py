@@ -1,0 +1,126 @@
+"""The tracers' per-voxel noise, and their covariance without it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Array, Bins, Names, Numbers
+from xlim._warning import warn
+from xlim.cube.attributes import describe, units_of
+from xlim.cube.dataset import own_shot_noise
+from xlim.cube.frame import Frame
+from xlim.cube.matching import per_voxel
+from xlim.fourier.blocks import apply
+from xlim.fourier.fields import map_slabs
+from xlim.fourier.sky_pass import reject_infinities
+from xlim.reconstruct import chance
+from xlim.spectra.covariance import covariance_dataset
+from xlim.spectra.estimate import Estimate, require_known
+
+_OVERSTATED = 5  # sigma
+
+
+def noise_arrays(frame: Frame, noise: Mapping[str, Any] | None) -> list[Array]:
+    """Return each tracer's noise in every voxel, infinite where it is unobserved."""
+    if noise is not None and not isinstance(noise, Mapping):
+        raise TypeError("noise must map tracers' names to standard deviations: {'co': '11 uK'}.")
+    noise = noise or {}
+    require_known(noise, [cube.name for cube in frame.cubes], "noise")
+    arrays = []
+    for cube in frame.cubes:
+        given = noise[str(cube.name)] if cube.name in noise else _shot_noise(cube)
+        sigma = frame.array(per_voxel(given, cube, "noise", units_of(cube)))
+        arrays.append(
+            map_slabs(functools.partial(_masked, describe(cube)), frame.array(cube), sigma)
+        )
+    return arrays
+
+
+def estimated_covariance(
+    frame: Frame, sigmas: list[Array], bins: Bins, average_over: Names, guard: bool
+) -> xr.Dataset:
+    """Measure inverse-variance weighted spectra, and subtract the noise's power."""
+    estimate = Estimate(frame, bins, average_over)
+    weights = [_weights(sigma) for sigma in sigmas]
+    matrix = estimate.matrix(estimate.modes(weights))
+    pooled = tuple(list(frame.extra).index(dim) for dim in estimate.pooled)
+    variances = [
+        _noise_variance(frame, *pair, pooled) for pair in zip(weights, sigmas, strict=True)
+    ]
+    batch, names = tuple(range(len(estimate.kept))), [str(cube.name) for cube in frame.cubes]
+    index = (*batch, "statistic", "k", "i", "j")
+    noise_power = np.stack(variances, axis=-1) * frame.geometry.voxel_volume
+    kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
+    return covariance_dataset(
+        estimate, apply(kernel, index, (matrix, index), (noise_power, (*batch, "n")), dtype=float)
+    )
+
+
+def _shot_noise(cube: xr.DataArray) -> Any:
+    if (name := own_shot_noise(cube)) is not None:
+        return cube[name].reset_coords(drop=True)
+    if "shot_noise" in cube.attrs:
+        return cube.attrs["shot_noise"]
+    raise ValueError(
+        f"{describe(cube)} needs the standard deviation of its noise in each voxel: "
+        f"noise={{{cube.name!r}: ...}}. Give 0 if the covariance holds all of it."
+    )
+
+
+def _masked(name: str, values: Numbers, sigma: Numbers, **_: Any) -> Numbers:
+    reject_infinities(values, name)
+    if (sigma < 0).any():
+        raise ValueError(f"{name} has negative noise. Mark unobserved voxels with NaN or infinity.")
+    return np.where(np.isnan(values) | np.isnan(sigma), np.inf, sigma).astype(values.dtype)
+
+
+def _weights(sigma: Array) -> Array:
+    """Return inverse variances, scaled so that single precision holds their squares."""
+    least = np.where(sigma > 0, sigma, np.inf).min()
+    least = np.where(np.isinf(least), 1, least)
+    return (least / np.maximum(sigma, least)) ** 2
+
+
+def _noise_variance(frame: Frame, weights: Array, sigma: Array, pooled: tuple[int, ...]) -> Array:
+    """Return the variance of white noise that has the weighted noise's power."""
+    sums = [
+        (each**2).sum(axis=(-3, -2, -1), dtype=float) * np.ones(tuple(frame.extra.values()))
+        for each in (weights * np.where(np.isinf(sigma), 0, sigma), weights)
+    ]
+    top, bottom = (each.sum(axis=pooled) for each in sums)
+    return top / np.where(bottom > 0, bottom, 1)
+
+
+def _less_noise(
+    matrix: Numbers, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
+) -> Numbers:
+    power, error = np.moveaxis(np.nan_to_num(matrix), -4, 0)
+    modes = chance.effective_modes(power, error)[..., 1:]
+    chi2 = chance.chi_squared(power, chance.effective_modes(power, error))[..., 1:]
+    result, own = matrix.copy(), np.arange(len(names))
+    if guard:
+        trust = np.insert(chance.trust(chi2, modes, shape), 0, 1, axis=-1)
+        result[..., 0, :, :, :] *= np.where(
+            np.eye(len(names)), 1, trust[..., :, None] * trust[..., None, :]
+        )
+    else:
+        chance.warn_if_undetected(chance.significance(chi2, modes), names)
+    result[..., 0, :, own, own] -= np.moveaxis(noise, -1, 0)[..., None]
+    _warn_if_overstated(power[..., own, own], error[..., own, own], noise[..., None, :], names)
+    return result
+
+
+def _warn_if_overstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:
+    # A tenth is allowed for, since cloud-in-cell and a map-maker both smooth the noise a little.
+    too_low = (error > 0) & (power + _OVERSTATED * error < 0.9 * noise)
+    for number in np.flatnonzero(too_low.reshape(-1, len(names)).any(axis=0)):
+        warn(
+            f"On some scales {names[number]!r} has less power than its stated noise alone would "
+            "give. The noise is overstated or is not independent between voxels, so the errors "
+            "will be too."
+        )

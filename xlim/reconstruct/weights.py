@@ -1,0 +1,87 @@
+"""The linear covariance-based filter of Chung (2023), on arrays whose tracer 0 is the target.
+
+The other tracers predict a part of the target. What is left over is Wiener-filtered, and the two
+are added. That equals ``w = C^-1 c``, but exposes the one gain that may need clipping.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from xlim._types import Numbers
+
+# Directions that hold less than this share of the tracers' variance are rounding error: single
+# precision leaves 1e-14 in the difference of a tracer and its copy.
+_SINGULAR = 1e-10
+_ROUNDING = 1e-6
+
+
+class Filter(NamedTuple):
+    """A filter and what it is expected to do, in each bin."""
+
+    weights: Numbers
+    expected_power: Numbers
+    expected_correlation: Numbers
+    residual_power: Numbers
+    clipped: Numbers
+
+
+def lcb_weights(power: Numbers, signal: Numbers, total: Numbers, trust: Numbers) -> Filter:
+    """Solve for the weights, given the target's ``signal`` and ``total`` power."""
+    slopes, explained = regression(power, trust)
+    left, left_signal = total - explained, signal - explained
+    gain = _ratio(left_signal, np.where(left > _SINGULAR * total, left, 0)).clip(0, 1)
+    slack = _ROUNDING * np.abs(total)
+    clipped = (left_signal < -slack) | (signal > total + slack)
+    left = left.clip(0)
+    # The signal power that the gain implies: the given one, unless that was clipped.
+    implied = explained + gain * left
+    weights = np.concatenate([gain[..., None], (1 - gain[..., None]) * slopes], axis=-1)
+    return _performance(weights, power, implied, explained + left, clipped)
+
+
+def regression(power: Numbers, trust: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the target's slopes on the others, and the power that subtracting them removes.
+
+    A tracer with ``trust`` below 1 counts as noisier by the inverse of that factor.
+    """
+    others, cross = power[..., 1:, 1:], power[..., 1:, 0]
+    if not cross.shape[-1]:
+        return cross, np.zeros(power.shape[:-2])
+    scale = _ratio(np.sqrt(trust), np.sqrt(np.diagonal(others, axis1=-2, axis2=-1).clip(0)))
+    unit = np.eye(cross.shape[-1], dtype=bool)
+    correlation = np.where(unit, 1, others * scale[..., :, None] * scale[..., None, :])
+    inverse = np.linalg.pinv(correlation, rcond=_SINGULAR, hermitian=True)
+    slopes = scale * np.einsum("...ij,...j", inverse, scale * cross)
+    return slopes, 2 * (slopes * cross).sum(axis=-1) - _quadratic(others, slopes)
+
+
+def signal_from_crosses(power: Numbers) -> Numbers:
+    """Estimate the target's signal power as the mean of ``P_it P_jt / P_ij`` over pairs."""
+    pairs = itertools.combinations(range(1, power.shape[-1]), 2)
+    terms = [_ratio(power[..., 0, i] * power[..., 0, j], power[..., i, j]) for i, j in pairs]
+    return np.mean(terms, axis=0)
+
+
+def _performance(
+    weights: Numbers, power: Numbers, signal: Numbers, total: Numbers, clipped: Numbers
+) -> Filter:
+    gain, rest = weights[..., 0], weights[..., 1:]
+    shared = (rest * power[..., 1:, 0]).sum(axis=-1)
+    expected = gain**2 * total + 2 * gain * shared + _quadratic(power[..., 1:, 1:], rest)
+    with_signal = gain * signal + shared
+    correlation = _ratio(with_signal, np.sqrt(expected.clip(0)) * np.sqrt(signal.clip(0)))
+    residual = (signal - 2 * with_signal + expected).clip(0)
+    return Filter(weights, expected, correlation.clip(0, 1), residual, clipped)
+
+
+def _quadratic(matrix: Numbers, vector: Numbers) -> Numbers:
+    return np.einsum("...i,...ij,...j", vector, matrix, vector)
+
+
+def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)

@@ -1,0 +1,96 @@
+"""The measured tracer-by-tracer covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from xlim._types import Array, Bins, Names
+from xlim.cube.attributes import units_of
+from xlim.cube.dataset import tracers_of
+from xlim.cube.frame import Frame
+from xlim.spectra.bins import bin_dims
+from xlim.spectra.estimate import Estimate, power_units, weight_arrays
+
+PAIR_DIMS = ("tracer_i", "tracer_j")
+
+
+def covariance(
+    dataset: xr.Dataset,
+    tracers: Names = None,
+    *,
+    bins: Bins = None,
+    weights: Any = None,
+    average_over: Names = None,
+) -> xr.Dataset:
+    """Measure every auto and cross spectrum of the tracers, from one FFT of each.
+
+    Each tracer keeps its own mask and weights, so the diagonal is each one's `power_spectrum`.
+
+    Parameters
+    ----------
+    dataset : Dataset
+    tracers : list of str, optional
+        By default every cube, but for noise maps and a simulated survey's true signals.
+    bins, average_over
+        As for `power_spectrum`.
+    weights : DataArray or mapping, optional
+        One set for all tracers, or one for each that is named.
+
+    Returns
+    -------
+    Dataset
+        A spectrum whose ``power`` and ``error`` also have ``tracer_i`` and ``tracer_j``. Each
+        entry is in Mpc^3 times its two tracers' units, which ``tracer_units`` lists.
+
+    Examples
+    --------
+    >>> tracers.lim.covariance().power.dims
+    ('k', 'tracer_i', 'tracer_j')
+    """
+    estimate = Estimate(Frame(list(tracers_of(dataset, tracers).values())), bins, average_over)
+    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.frame, weights)))
+    return covariance_dataset(estimate, matrix)
+
+
+def covariance_dataset(
+    estimate: Estimate, matrix: Array, tracers: dict[Hashable, str] | None = None
+) -> xr.Dataset:
+    """Label `Estimate.matrix`. ``tracers`` maps names to units, and defaults to the frame's."""
+    tracers = tracers or {cube.name: units_of(cube) for cube in estimate.frame.cubes}
+    names, units = [str(name) for name in tracers], list(tracers.values())
+    shared = power_units(units[0], units[0]) if len(set(units)) == 1 else None
+    coords = dict.fromkeys(PAIR_DIMS, names) | {"tracer_units": (PAIR_DIMS[0], units)}
+    return estimate.dataset(matrix, shared, PAIR_DIMS).assign_coords(coords)
+
+
+def tracer_names(covariance: xr.Dataset) -> list[str]:
+    """Check that this is a covariance, and return its tracers."""
+    if not isinstance(covariance, xr.Dataset) or not {"power", *PAIR_DIMS} <= set(
+        covariance.variables
+    ):
+        raise TypeError("covariance must be a result of lim.covariance or xlim.model_covariance.")
+    bin_dims(covariance)
+    return [str(name) for name in covariance[PAIR_DIMS[0]].values]
+
+
+def select_tracers(covariance: xr.Dataset, names: Sequence[Hashable]) -> xr.Dataset:
+    """Return the covariance of some tracers, in their order."""
+    known = tracer_names(covariance)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"The covariance has no tracer {name!r}. It has {known}.")
+    if list(names) == known == list(covariance[PAIR_DIMS[1]].values):
+        return covariance
+    return covariance.sel({dim: list(names) for dim in PAIR_DIMS})
+
+
+def tracer_units(result: xr.Dataset) -> list[str] | None:
+    """Return the units of a covariance's or a filter's tracers, if it records them."""
+    return (
+        [str(unit) for unit in result["tracer_units"].values]
+        if "tracer_units" in result.coords
+        else None
+    )

@@ -1,0 +1,191 @@
+"""The covariance of linearly biased tracers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Bins, Numbers
+from xlim.cube.attributes import cosmology_of, units_of
+from xlim.cube.beam import beam_matrices, ellipses
+from xlim.cube.cosmology import load_cosmology
+from xlim.cube.dataset import cubes_of
+from xlim.cube.frame import Frame, grid_frame
+from xlim.cube.lines import SPEED_OF_LIGHT
+from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
+from xlim.cube.spectral import frequencies_of
+from xlim.fourier.binning import Binning
+from xlim.fourier.threads import pieces
+from xlim.spectra.bins import dims_of
+from xlim.spectra.covariance import covariance_dataset
+from xlim.spectra.estimate import Estimate, power_units, require_known
+from xlim.spectra.per_bin import per_bin
+
+
+def model_covariance(
+    cube: xr.DataArray | xr.Dataset,
+    *,
+    bias: Mapping[str, Any],
+    matter_power: Any,
+    noise_power: Mapping[str, Any] | None = None,
+    beam: Mapping[str, Any] | None = None,
+    channel_width: Mapping[str, Any] | None = None,
+    redshift_error: Mapping[str, Any] | None = None,
+    bins: Bins = None,
+) -> xr.Dataset:
+    """Return the covariance ``B_i B_j W_i W_j P(k) + N_i`` of linearly biased tracers.
+
+    ``W`` is a tracer's damping by its beam, channel width and redshift error, averaged over each
+    bin's modes. It is anisotropic, so a filter gains most from it in cylindrical bins.
+
+    Parameters
+    ----------
+    cube : DataArray or Dataset
+        Gives the grid, and in a Dataset each tracer's unit.
+    bias : mapping of str to quantity
+        Each tracer's bias. For a line that is the mean intensity times its bias.
+    matter_power : number, array, function of k or spectrum
+        In Mpc^3, at the cube's redshift.
+    noise_power : mapping, optional
+        Power that is a tracer's own: noise, shot noise and interlopers. It is not damped.
+    beam : mapping of str to quantity, optional
+        FWHM of a round Gaussian beam.
+    channel_width : mapping of str to quantity, optional
+        Full width of a top hat, as a frequency, a velocity or a length.
+    redshift_error : mapping of str to quantity, optional
+        Standard deviation in z (not divided by 1 + z), or as a velocity or a length.
+    bins
+        As for `power_spectrum`.
+
+    Returns
+    -------
+    Dataset
+        As from `covariance`, with the errors of one field.
+
+    Examples
+    --------
+    >>> model = xlim.model_covariance(
+    ...     tracers,
+    ...     bias={"co": "3 uK", "galaxies": 4.0},
+    ...     matter_power=lambda k: 1000 * (k / 0.1) ** -1.5,
+    ...     noise_power={"co": 2e4, "galaxies": 5e3},
+    ...     beam={"co": "4.5 arcmin"},
+    ...     redshift_error={"galaxies": 0.002},
+    ...     bins={"k_perp": None, "k_par": None},
+    ... )
+    >>> model.power.dims
+    ('k_perp', 'k_par', 'tracer_i', 'tracer_j')
+    """
+    if not isinstance(bias, Mapping) or not bias:
+        raise TypeError("bias must map each tracer's name to its bias: {'co': '3 uK', ...}.")
+    options = {
+        "noise_power": noise_power,
+        "beam": beam,
+        "channel_width": channel_width,
+        "redshift_error": redshift_error,
+    }
+    for option, given in options.items():
+        if given is not None and not isinstance(given, Mapping):
+            raise TypeError(f"{option} must map tracers' names to values.")
+        require_known(given or {}, list(bias), option)
+    cubes = cubes_of(cube) if isinstance(cube, xr.Dataset) else {cube.name: cube}
+    first = next(iter(cubes.values()))
+    estimate = Estimate(grid_frame(first), bins, None)
+    units = {name: _unit(bias[name], cubes.get(name)) for name in bias}
+    like = estimate.dataset(np.zeros((2, estimate.binning.size)), None)
+
+    def values(given: Any, unit: str, name: str) -> Numbers:
+        result = per_bin(given, like, unit, name).transpose(*dims_of(estimate.binning)).values
+        result = np.where(estimate.binning.counts > 0, result, 0).ravel()
+        if not (np.isfinite(result) & (result >= 0)).all():
+            raise ValueError(f"{name} must be finite and not negative in every bin that has modes.")
+        return result
+
+    amplitudes = np.array([to_value(bias[name], units[name], "bias", bare=True) for name in bias])
+    widths = [
+        _widths(
+            estimate.frame,
+            cubes.get(name, first),
+            *((each or {}).get(name) for each in (beam, channel_width, redshift_error)),
+        )
+        for name in bias
+    ]
+    power = values(matter_power, "Mpc3", "matter_power")[:, None, None] * np.outer(
+        amplitudes, amplitudes
+    )
+    power *= _mean_damping(estimate.binning, np.array(widths))
+    for i, (name, unit) in enumerate(units.items()):
+        power[:, i, i] += values(
+            (noise_power or {}).get(name, 0.0), power_units(unit, unit), "noise_power"
+        )
+    auto, counts = np.diagonal(power, axis1=1, axis2=2), estimate.binning.counts.ravel().clip(1)
+    error = np.sqrt((auto[:, :, None] * auto[:, None, :] + power**2) / counts[:, None, None])
+    return covariance_dataset(estimate, np.stack([power, error]), dict(units.items()))
+
+
+def _unit(bias: Any, cube: xr.DataArray | None) -> str:
+    return unit_text(split_quantity(bias, "bias")[1] or "1") if cube is None else units_of(cube)
+
+
+def _widths(
+    frame: Frame, cube: xr.DataArray, beam: Any, channel_width: Any, redshift_error: Any
+) -> tuple[float, float, float]:
+    """Return, in Mpc, the beam's sigma, the channel's width and the redshift error."""
+    sigma = 0.0
+    if beam is not None:
+        major, minor, _ = ellipses(beam_matrices(beam, cube, frame.axes, "beam"))
+        sigma = float(np.sqrt(np.mean(major * minor) / (8 * np.log(2))))
+        if not frame.axes.is_box:
+            cosmology = load_cosmology(cosmology_of(frame.first))
+            distance = cosmology.comoving_transverse_distance(frame.geometry.redshift)
+            sigma = np.radians(sigma) * distance.to_value("Mpc")
+    depth = functools.partial(_depth, frame, cube)
+    return sigma, depth(channel_width, "channel_width"), depth(redshift_error, "redshift_error")
+
+
+def _depth(frame: Frame, cube: xr.DataArray, given: Any, name: str) -> float:
+    if given is None:
+        return 0.0
+    cosmology, z = load_cosmology(cosmology_of(frame.first)), frame.geometry.redshift
+    numbers, text = split_quantity(given, name)
+    unit = known_unit(text or "1")
+    if not numbers >= 0:
+        raise ValueError(f"{name} must not be negative.")
+    if "pc" in str(text):
+        return to_value(given, "Mpc", name, h=cosmology.h)
+    if z is None:
+        raise ValueError(f"The box has no redshift, so give {name} as a length.")
+    if unit is not None and unit.is_equivalent("m/s"):
+        in_redshift = (1 + z) * to_value(given, "m/s", name) / SPEED_OF_LIGHT
+    elif name == "channel_width":
+        in_redshift = (
+            (1 + z) * to_value(given, "Hz", name) / frequencies_of(cube, frame.axes.los).mean()
+        )
+    else:
+        in_redshift = to_value(given, "1", name, bare=True)
+    return float(in_redshift * SPEED_OF_LIGHT / cosmology.H(z).to_value("m / (s Mpc)"))
+
+
+def _mean_damping(binning: Binning, widths: Numbers) -> Numbers:
+    """Average ``W_i W_j`` over each bin's modes: (bin, i, j), NaN in an empty bin."""
+    counts, grid = binning.counts.ravel(), binning.grid
+    shape = (binning.size, len(widths), len(widths))
+    if not widths.any():
+        return np.broadcast_to(np.where(counts > 0, 1, np.nan)[:, None, None], shape)
+    sums = np.zeros(shape)
+    k_par = 2 * np.pi * np.fft.fftfreq(grid.shape[0], grid.spacing[0])[:, None, None]
+    for part in pieces(grid.shape[1], 4 * grid.shape[0] * grid.shape[2]):
+        rows = range(part.start, part.stop)
+        k_perp = grid.cylinder(rows)[0]
+        windows = [
+            np.exp(-((k_perp * beam) ** 2 + (k_par * error) ** 2) / 2)
+            * np.sinc(k_par * width / (2 * np.pi))
+            for beam, width, error in widths
+        ]
+        for i, j in np.ndindex(shape[1:]):
+            sums[:, i, j] += binning.total((windows[i] * windows[j])[..., None], rows)
+    return sums / np.where(counts > 0, counts, np.nan)[:, None, None]

@@ -1,0 +1,190 @@
+"""Auto, cross and split spectra."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Any
+
+import xarray as xr
+
+from xlim._types import Bins, Names
+from xlim.cube.attributes import units_of
+from xlim.cube.dataset import as_names
+from xlim.cube.frame import Frame
+from xlim.cube.matching import per_voxel
+from xlim.fourier.modes import Modes
+from xlim.fourier.products import DisjointPairs
+from xlim.fourier.sky_pass import Recipe
+from xlim.spectra.estimate import Estimate, power_units, weight_arrays
+from xlim.spectra.statistics import split_statistics
+
+
+def power_spectrum(
+    cube: xr.DataArray, *, bins: Bins = None, weights: Any = None, average_over: Names = None
+) -> xr.Dataset:
+    """Measure the power spectrum in comoving wavenumber.
+
+    Parameters
+    ----------
+    cube : DataArray
+        NaN marks unobserved voxels.
+    bins : int, array, mapping or spectrum, optional
+        A number of logarithmic bins, their edges in 1/Mpc, ``{"k_perp": ..., "k_par": ...}`` with
+        either or None for cylindrical bins, or a spectrum whose bins to copy. The default covers
+        every mode, with 32 or more in each bin.
+    weights : DataArray or array, optional
+        Voxel weights, such as the inverse of the noise variance.
+    average_over : str or list of str, optional
+        Extra dimensions, such as ``"field"``, whose modes are pooled.
+
+    Returns
+    -------
+    Dataset
+        ``power`` and its Gaussian ``error``, in the cube's unit squared times Mpc^3, and
+        ``n_modes``, along ``k`` (each bin's mean, in 1/Mpc) or ``k_perp`` and ``k_par``.
+
+    Examples
+    --------
+    >>> spectrum = cube.lim.power_spectrum(bins=[0.05, 0.1, 0.2, 0.4])
+    >>> spectrum.power.shape, spectrum.power.attrs["units"]
+    ((3,), 'Mpc3 uK2')
+    """
+    estimate = Estimate(Frame([cube]), bins, average_over)
+    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.frame, weights)))
+    return estimate.dataset(matrix[..., 0, 0], power_units(units_of(cube), units_of(cube)))
+
+
+def cross_spectrum(
+    cube: xr.DataArray,
+    other: xr.DataArray,
+    *,
+    bins: Bins = None,
+    weights: Any = None,
+    average_over: Names = None,
+) -> xr.Dataset:
+    """Measure the cross spectrum of two cubes, over the voxels that both observe.
+
+    Parameters
+    ----------
+    cube, other : DataArray
+        They must cover the same volume.
+    bins, average_over
+        As for `power_spectrum`.
+    weights : DataArray, array or a pair of them, optional
+        Both cubes are multiplied by the geometric mean of the pair.
+
+    Returns
+    -------
+    Dataset
+        As from `power_spectrum`, in the product of the cubes' units times Mpc^3.
+
+    Examples
+    --------
+    >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
+    'Mpc3 uK'
+    """
+    estimate, matrix = _pair(cube, other, bins, weights, average_over)
+    return estimate.dataset(matrix[..., 0, 1], power_units(units_of(cube), units_of(other)))
+
+
+def correlation(
+    cube: xr.DataArray,
+    other: xr.DataArray,
+    *,
+    bins: Bins = None,
+    weights: Any = None,
+    average_over: Names = None,
+) -> xr.DataArray:
+    """Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
+
+    Parameters
+    ----------
+    cube, other : DataArray
+    bins, weights, average_over
+        As for `cross_spectrum`.
+
+    Returns
+    -------
+    DataArray
+        Between -1 and 1, and NaN in a bin where either cube has no power.
+
+    Examples
+    --------
+    >>> cube.lim.correlation(-2 * cube, bins=2).values.round(6)
+    array([-1., -1.])
+    """
+    estimate, matrix = _pair(cube, other, bins, weights, average_over)
+    spectra = estimate.dataset(matrix, "1", ("i", "j"))
+    power = spectra.power.variable
+    scale = power[..., 0, 0] ** 0.5 * power[..., 1, 1] ** 0.5
+    ratio = power[..., 0, 1] / scale.where(scale > 0)
+    attrs = spectra.attrs | {"units": "1", "long_name": "correlation coefficient"}
+    return xr.DataArray(ratio.data, spectra.coords, ratio.dims, "correlation", attrs)
+
+
+def split_spectrum(
+    cube: xr.DataArray,
+    dim: Names,
+    *,
+    bins: Bins = None,
+    weights: Any = None,
+    average_over: Names = None,
+) -> xr.Dataset:
+    """Average the cross spectra of all pairs of splits that differ in every named dimension.
+
+    Noise that is independent between the splits leaves no bias. With ``["feed", "half"]`` this is
+    COMAP's feed-feed estimator. Each split is transformed once, with its own mask and weights, and
+    each pair counts by the overlap of its weights.
+
+    Parameters
+    ----------
+    cube : DataArray
+    dim : str or list of str
+        The dimensions along which the splits lie.
+    bins, weights, average_over
+        As for `power_spectrum`.
+
+    Returns
+    -------
+    Dataset
+        As from `power_spectrum`.
+
+    Examples
+    --------
+    >>> halves = cube.expand_dims(half=2).lim.add_noise("50 uK", seed=1)
+    >>> halves.lim.split_spectrum("half").power.dims
+    ('k',)
+    """
+    whole, dims = Frame([cube]), as_names(dim)
+    shape = tuple(whole.extra[each] for each in whole.pooled_dims(dims))
+    if min(shape, default=0) < 2:
+        raise ValueError(f"split_spectrum needs two or more splits along each of {dims}.")
+    places = [
+        dict(zip(dims, index, strict=True)) for index in itertools.product(*map(range, shape))
+    ]
+    frame = Frame([cube.isel(places[0], drop=True)])
+    estimate, pairs = Estimate(frame, bins, average_over), DisjointPairs(shape)
+
+    def splits(array: xr.DataArray) -> list[Any]:
+        return [frame.array(array.isel(place, missing_dims="ignore")) for place in places]
+
+    arrays = [] if weights is None else splits(per_voxel(weights, cube, "weights"))
+    recipe = Recipe(frame.names * len(places), pairs, weighted=bool(arrays))
+    kernel = functools.partial(
+        split_statistics,
+        binning=estimate.binning,
+        pairs=pairs,
+        n_fields=estimate.n_fields,
+        name=frame.names[0],
+    )
+    statistics = estimate.statistics(Modes(splits(cube), recipe, weights=arrays), kernel, {})
+    return estimate.dataset(statistics, power_units(units_of(cube), units_of(cube)))
+
+
+def _pair(
+    cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: Any, average_over: Names
+) -> tuple[Estimate, Any]:
+    estimate = Estimate(Frame([cube, other]), bins, average_over)
+    modes = estimate.modes(weight_arrays(estimate.frame, weights), joint=True)
+    return estimate, estimate.matrix(modes)

@@ -1,0 +1,111 @@
+"""The ratio of two lines' fluctuations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from xlim._types import KRange, Names
+from xlim.cube.attributes import h_of
+from xlim.cube.dataset import as_names
+from xlim.cube.frame import Frame
+from xlim.cube.matching import common_cosmology, require_same_extras
+from xlim.cube.quantities import known_unit, unit_text
+from xlim.cube.wavenumbers import parse_k_range
+from xlim.spectra.bins import bin_dims, has_bins, stored_edges
+from xlim.spectra.power import cross_spectrum
+from xlim.spectra.significance import bins_within
+
+
+def line_ratio(
+    line: xr.DataArray | xr.Dataset,
+    reference: xr.DataArray | xr.Dataset,
+    *,
+    k_range: KRange = None,
+    average_over: Names = None,
+) -> xr.DataArray:
+    """Return the ratio of one line's fluctuations to another's, from spectra or from maps.
+
+    Both forms divide the cross power by the reference's own, summed over modes. For maps that is
+    the slope of a straight-line fit over the voxels that both observe. Noise that is left in the
+    reference's power biases the ratio low.
+
+    Parameters
+    ----------
+    line, reference : Dataset or DataArray
+        The two lines' `cross_spectrum` and the reference's noise-free spectrum (as from
+        `split_spectrum`), in the same bins. Or two cubes.
+    k_range : pair, optional
+        Use only these modes, or the bins whose mean wavenumber lies here, in 1/Mpc.
+    average_over : str or list of str, optional
+        Extra dimensions to pool.
+
+    Returns
+    -------
+    DataArray
+        Dimensionless if the lines' units are multiples of each other.
+
+    Examples
+    --------
+    >>> round(float(xlim.line_ratio(0.7 * cube, cube)), 3)
+    0.7
+    """
+    if (
+        isinstance(line, xr.DataArray)
+        and isinstance(reference, xr.DataArray)
+        and not has_bins(line)
+    ):
+        line, reference = _band_powers(line, reference, k_range)
+        k_range = None
+    if not all(
+        isinstance(each, xr.Dataset) and {"power", "n_modes"} <= set(each)
+        for each in (line, reference)
+    ):
+        raise TypeError(
+            "line_ratio takes two cubes, or a cross spectrum and the reference's spectrum."
+        )
+    assert isinstance(line, xr.Dataset)
+    assert isinstance(reference, xr.Dataset)
+    if stored_edges(line) != stored_edges(reference):
+        raise ValueError("The spectra are in different bins. Measure one with bins=the_other.")
+    common_cosmology([line, reference])
+    dims = bin_dims(line)
+    require_same_extras([line.drop_dims(dims), reference.drop_dims(dims)])
+    modes = line["n_modes"].variable * bins_within(line, k_range)
+    top, bottom = (
+        _total(each["power"], modes, [*dims, *as_names(average_over)]) for each in (line, reference)
+    )
+    factor, unit = _unit_ratio(
+        *(each["power"].attrs.get("units", "1") for each in (line, reference))
+    )
+    ratio = (factor * top / bottom).rename("line_ratio")
+    ratio.attrs = {"units": unit}
+    return ratio
+
+
+def _band_powers(
+    line: xr.DataArray, reference: xr.DataArray, k_range: KRange
+) -> tuple[xr.Dataset, xr.Dataset]:
+    frame = Frame([line, reference])
+    line, reference = frame.cubes
+    lower, upper = parse_k_range(k_range, h_of(line))
+    edges = [lower, min(upper, lower + 2 * frame.geometry.k_range[1])]
+    return cross_spectrum(line, reference, bins=edges), cross_spectrum(
+        reference.where(line.notnull()), reference, bins=edges
+    )
+
+
+def _total(power: xr.DataArray, modes: xr.Variable, dims: list[Any]) -> xr.DataArray:
+    return (power.where(modes > 0, 0) * modes).sum(dims, skipna=False)
+
+
+def _unit_ratio(top: str, bottom: str) -> tuple[float, str]:
+    first, second = known_unit(top), known_unit(bottom)
+    if first is None or second is None:
+        return 1.0, "1" if top == bottom else f"({top}) / ({bottom})"
+    return (
+        (float(first.to(second)), "1")
+        if first.is_equivalent(second)
+        else (1.0, unit_text(first / second))
+    )

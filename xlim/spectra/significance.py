@@ -1,0 +1,71 @@
+"""How well a spectrum is detected."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from xlim._types import KRange
+from xlim.cube.attributes import h_of
+from xlim.cube.wavenumbers import parse_k_range
+from xlim.spectra.bins import bin_dims, magnitude
+from xlim.spectra.per_bin import per_bin
+
+
+def signal_to_noise(
+    spectrum: xr.Dataset,
+    *,
+    signal_power: Any = None,
+    noise_power: Any = None,
+    k_range: KRange = None,
+) -> xr.DataArray:
+    """Sum power over error in quadrature, across the bins.
+
+    By default the measured power counts as signal. That includes the noise of an auto spectrum,
+    and even a null cross spectrum gives about the root of the number of bins.
+
+    Parameters
+    ----------
+    spectrum : Dataset
+    signal_power : number, array, function of k or spectrum, optional
+        The expected signal, to use in place of the measured power.
+    noise_power : number, array, function of k or spectrum, optional
+        To subtract from the measured power.
+    k_range : pair, optional
+        Use only the bins whose mean wavenumber, in 1/Mpc, lies within it.
+
+    Returns
+    -------
+    DataArray
+        Over the spectrum's other dimensions.
+
+    Examples
+    --------
+    >>> bool(xlim.signal_to_noise(cube.lim.cross_spectrum(tracers.galaxies)) > 10)
+    True
+    """
+    dims = bin_dims(spectrum)
+    if not isinstance(spectrum, xr.Dataset) or not {"power", "error"} <= set(spectrum):
+        raise TypeError("signal_to_noise takes a spectrum: a Dataset with 'power' and 'error'.")
+    if signal_power is not None and noise_power is not None:
+        raise ValueError("Give signal_power or noise_power, not both.")
+    power, error, units = spectrum["power"], spectrum["error"], spectrum["power"].attrs.get("units")
+    if noise_power is not None:
+        power = power - per_bin(noise_power, spectrum, units, "noise_power")
+    if signal_power is not None:
+        power = xr.zeros_like(power) + per_bin(signal_power, spectrum, units, "signal_power")
+    used = bins_within(spectrum, k_range) & (error > 0).variable
+    squares = ((power / error.where(used)) ** 2).where(used, 0)
+    total = (squares.sum(dims, skipna=False) ** 0.5).rename("signal_to_noise")
+    total.attrs = {"units": "1"}
+    return total
+
+
+def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
+    """Return which bins have their mean wavenumber in a range."""
+    lower, upper = parse_k_range(k_range, h_of(spectrum))
+    inside = (magnitude(spectrum) >= lower) & (magnitude(spectrum) < upper)
+    if not inside.any():
+        raise ValueError(f"No bin lies in k_range, {lower:g} to {upper:g} 1/Mpc.")
+    return inside
