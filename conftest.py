@@ -5,7 +5,7 @@ import functools
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import xlim
 
@@ -13,6 +13,7 @@ plt.switch_backend("agg")
 settings.register_profile(
     "xlim",
     derandomize=True,
+    phases=[Phase.explicit, Phase.generate],
     deadline=None,
     max_examples=30,
     database=None,

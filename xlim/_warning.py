@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import traceback
 import warnings
 
 
@@ -20,7 +21,6 @@ class XlimWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in xlim the cause lies."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, XlimWarning, stacklevel=level)
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    outermost = max(depth for depth, file in enumerate(files) if file.startswith(package))
+    warnings.warn(message, XlimWarning, stacklevel=outermost + 2)

@@ -49,7 +49,7 @@ def stack_tracers(cubes: Mapping[str, xr.DataArray]) -> xr.Dataset:
 
 
 def _named(cube: xr.DataArray, name: str) -> xr.DataArray:
-    cube = without_shot_noise(cube, keep_own=True).rename(name)
+    cube = without_shot_noise(cube, keep_own=True).rename(name).copy(deep=False)
     cube.attrs = {key: value for key, value in cube.attrs.items() if key != "ancillary_variables"}
     coordinate = own_shot_noise(cube)
     return cube if coordinate is None else cube.rename({coordinate: f"{name}_shot_noise"})

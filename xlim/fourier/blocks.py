@@ -111,10 +111,10 @@ def apply(
     sizes = sizes or {}
     return da.blockwise(
         kernel,
-        tuple(index),
-        *(item for array, labels in inputs for item in (array, tuple(labels))),
-        new_axes={label: size for label, size in sizes.items() if label not in known},
-        adjust_chunks={label: size for label, size in sizes.items() if label in known},
+        tuple(map(str, index)),  # dask sorts the labels
+        *(item for array, labels in inputs for item in (array, tuple(map(str, labels)))),
+        new_axes={str(label): size for label, size in sizes.items() if label not in known},
+        adjust_chunks={str(label): size for label, size in sizes.items() if label in known},
         meta=np.empty((0,) * len(index), dtype),
         concatenate=True,
     )

@@ -135,8 +135,9 @@ def _fetching(client: Any, arrays: Sequence[Array]) -> Iterator[list[Array]]:
     try:
         yield [each.copy() for each in pending]
     finally:
-        for each in pending:
-            each.futures.clear()
+        # A traceback may keep these alive, and with them the cluster's scratch files.
+        for future in [future for each in pending for future in each.futures.values()]:
+            future.release()
 
 
 class _Pending:
@@ -150,4 +151,6 @@ class _Pending:
         return da.Array(graph, name, self.chunks, dtype=self.dtype)
 
     def fetch(self, block: tuple[int, ...]) -> Any:
-        return self.futures.pop(block).result()
+        values = self.futures[block].result()
+        self.futures[block].release()
+        return values

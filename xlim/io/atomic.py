@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from xlim._limits import in_bytes
 from xlim._types import PathLike
 from xlim.io.files import is_zarr
+from xlim.io.handles import forget
 
 
 @contextlib.contextmanager
@@ -38,6 +39,7 @@ def replacing(path: PathLike, size: int, *, overwrite: bool, folder: bool = Fals
             )
             raise OSError(getattr(error, "errno", None) or errno.EIO, message) from error
         _move(draft, target)
+    forget(target)
 
 
 def writable(path: PathLike, *, overwrite: bool, folder: bool = False) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -18,13 +19,16 @@ from xlim._warning import warn
 from xlim.cube.quantities import parse_unit
 from xlim.io import fits_file, npz
 from xlim.io.cells import angles_in, numbers_in
-from xlim.io.columns import Columns, check_roles, find_columns, split_name, system_of
+from xlim.io.columns import Columns, check_roles, find_columns, first_two, system_of, unit_of
 from xlim.io.files import FileError, existing, format_of, reading
 from xlim.io.limlam import with_sky_positions
 from xlim.io.source import Source
-from xlim.io.text_table import read_text_table
+from xlim.io.text_table import Wanted, read_text_table
 
-_TEXT_OVERHEAD = 5  # copies that decoding and parsing hold at once
+_ADVICE = (
+    "its position columns, such as 'ra,dec,redshift' or 'x y z'. Give their names, or their "
+    "numbers from 0, with columns={'ra': ..., 'dec': ..., 'redshift': ...}."
+)
 
 
 def read_catalog(path: PathLike, *, columns: Mapping[str, str | int] | None = None) -> Any:
@@ -101,12 +105,9 @@ def _from_file(path: str, columns: Columns, box: bool | None) -> Any:
         raise FileError(
             path, "is NetCDF, HDF5 or Zarr, not a catalogue. For a cube, use open_cube."
         )
-    source = Source(path)
-    require_memory(
-        _TEXT_OVERHEAD * source.size, f"Reading '{path}'", "Split it, or save it as FITS."
-    )
-    with source.path() as unpacked, open(unpacked, "rb") as file:
-        return read_text_table(file.read(), columns, box)
+    by_number = any(isinstance(name, int) for name in (columns or {}).values())
+    locate = functools.partial(first_two, columns=columns, box=box)
+    return read_text_table(path, Wanted(locate, by_number, _ADVICE))
 
 
 def _from_fits(source: Source, columns: Columns, box: bool | None) -> Any:
@@ -169,7 +170,7 @@ def _standardised(catalog: Any, columns: Columns, box: bool | None) -> Any:
 
 
 def _position(column: Any, name: str, role: str) -> Any:
-    unit = str(column.unit or (column.info.meta or {}).get("unit") or split_name(name)[1])
+    unit = unit_of(column, name)
     if role in ("ra", "dec", "glon", "glat"):
         return table.Column(angles_in(column, name, unit, role), unit="deg", copy=False)
     values = numbers_in(column, name, small=role == "redshift")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 _NAMES = {
     "ra": "ra raj2000 ra2000 raicrs rightascension alpha alphaj2000 targetra",
@@ -35,6 +36,11 @@ def split_name(name: str) -> tuple[str, str]:
     return re.sub(r"[\W_]", "", stem).casefold(), unit
 
 
+def unit_of(column: Any, name: str) -> str:
+    """Return the unit that a table's column carries, or that its name states."""
+    return str(column.unit or (column.info.meta or {}).get("unit") or split_name(name)[1])
+
+
 def candidates(names: Sequence[str], role: str, columns: Columns) -> list[str]:
     """Return the columns that could play a role."""
     given = (columns or {}).get(role)
@@ -60,6 +66,13 @@ def system_of(names: Sequence[str], columns: Columns, box: bool | None) -> tuple
     ]
     complete = [system for system in filled if candidates(names, system[2], columns)]
     return next(iter(complete or filled), None)
+
+
+def first_two(names: Sequence[str], columns: Columns, box: bool | None) -> list[str]:
+    """Return the columns of the two angles, or of x and y, if there are any."""
+    return [
+        candidates(names, role, columns)[0] for role in (system_of(names, columns, box) or ())[:2]
+    ]
 
 
 def find_columns(names: Sequence[str], columns: Columns, box: bool | None) -> dict[str, str]:

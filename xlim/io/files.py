@@ -42,6 +42,8 @@ def existing(path: PathLike) -> str:
 
 def is_gzipped(path: str) -> bool:
     """Return whether a file is compressed with gzip."""
+    if os.path.isdir(path):
+        return False
     with open(path, "rb") as file:
         return file.read(2) == b"\x1f\x8b"
 

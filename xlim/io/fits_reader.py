@@ -18,6 +18,7 @@ from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.metadata import on_frequency_axis
 from xlim.cube.quantities import conversion, unit_text
+from xlim.io.files import FileError
 from xlim.io.fits_axes import axes_of
 from xlim.io.fits_file import fits_source, opened, opened_for_data
 from xlim.io.source import Source, Window, on_demand, require_sane
@@ -37,7 +38,7 @@ def read_fits(path: str, variable: str | None = None) -> xr.Dataset:
         wanted = [name for name in numbers if variable is None or name.lower() == variable.lower()]
         if not wanted:
             raise ValueError(f"it has no cube {variable!r}. It has {list(numbers)}.")
-        cubes = {name: _cube(source, hdus, numbers[name], numbers[wanted[0]]) for name in wanted}
+        cubes = {name: _cube(source, hdus, numbers[name], min(numbers.values())) for name in wanted}
     first = cubes[wanted[0]]
     apart = [name for name, cube in cubes.items() if not _same_grid(cube, first)]
     if apart:
@@ -141,6 +142,8 @@ def _beams(path: str, hdus: Any, header: Any, channels: int) -> Numbers | None:
     if "BEAMS" in hdus and isinstance(hdus["BEAMS"], fits.BinTableHDU):
         return _beam_table(path, hdus["BEAMS"], channels)
     major = _positive(header, "BMAJ")
+    if major is None and header.get("CASAMBM"):
+        raise FileError(path, "is truncated: its header promises a BEAMS table that is not there.")
     if major is None:
         return None
     parts = major, _positive(header, "BMIN") or major, header.get("BPA") or 0.0

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
 
 import scipy
 import xarray as xr
 
+from xlim._types import Numbers
 from xlim.cube.axes import find_axes, is_cube
 from xlim.io.files import FileError
-from xlim.io.source import require_sane
+from xlim.io.handles import forget_if_changed
+from xlim.io.source import Source, Window, on_demand, require_sane
 from xlim.io.stored_form import VERSION_ATTR, decode
 from xlim.io.writing import require_zarr
 
@@ -22,6 +25,8 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
     if kind == "zarr":
         require_zarr()
     options = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    source = Source(path)
+    forget_if_changed(path, source.state)
     stored = xr.open_dataset(path, create_default_indexes=False, cache=False, **options)  # type: ignore[arg-type]
     try:
         require_sane(tuple(stored.sizes.values()))
@@ -30,13 +35,28 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
         indexed = stored.assign_coords(
             {dim: stored[dim].variable for dim in stored.dims if dim in stored.coords}
         )
-        dataset = decode(indexed)
+        dataset = decode(_guarded(indexed, source))
         dataset = dataset if VERSION_ATTR in dataset.attrs else _completed(dataset)
     except BaseException:
         stored.close()
         raise
     dataset.set_close(stored.close)
     return dataset
+
+
+def _guarded(dataset: xr.Dataset, source: Source) -> xr.Dataset:
+    """Make the cubes refuse to be read from a file that has changed."""
+    cubes = {}
+    for name, stored in dataset.variables.items():
+        if stored.ndim >= 3 and stored.dtype.kind in "fiu":
+            data = on_demand(functools.partial(_read, source, stored), stored.shape, stored.dtype)
+            cubes[name] = xr.Variable(stored.dims, data, stored.attrs, stored.encoding)
+    return dataset.assign(cubes)
+
+
+def _read(source: Source, stored: xr.Variable, window: Window) -> Numbers:
+    with source.path():
+        return stored[window].values
 
 
 def _require_whole(path: str, stored: xr.Dataset) -> None:

@@ -32,7 +32,8 @@ class Source:
             weakref.finalize(self, _remove, self._path)
             with open(descriptor, "wb") as target:
                 _unpack(name, target)
-        self.size, self._modified = self._state()
+        self.state = self._state()
+        self.size = self.state[0]
 
     def __deepcopy__(self, memo: Any) -> Source:
         return self  # a copy would not keep the unpacked file alive
@@ -40,7 +41,7 @@ class Source:
     @contextlib.contextmanager
     def path(self) -> Iterator[str]:
         """Yield the path to read from."""
-        if self._state() != (self.size, self._modified):
+        if self._state() != self.state:
             raise FileError(self.name, "has changed since it was opened. Open it again.")
         with reading(self.name):
             yield self._path

@@ -1,4 +1,4 @@
-"""Catalogues in text files, as people really save them."""
+"""Tables in text files, as people really save them."""
 
 from __future__ import annotations
 
@@ -7,15 +7,16 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from xlim._deferred import table
+from xlim._limits import require_memory
 from xlim.io.cells import MISSING, looks_like_position
-from xlim.io.columns import Columns, candidates, system_of
+from xlim.io.source import Source
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,21 +28,34 @@ _MARKS = {
 _DESCRIBED = {
     r"\s*# %ECSV": "ascii.ecsv",
     r"#\s+1\s+\w+.*\n#\s+\d+\s+\w+": "ascii.sextractor",
-    r"(\\.*\n)+\|": "ascii.ipac",
+    r"(\\.*\n)*\|.*\n\| *(double|float|real|int|long|char) *\|": "ascii.ipac",
 }
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED, _LONGEST_LINE = 2000, 100_000
+_COPIES = 5  # that decoding and parsing hold at once
 _COMMENT = r"[ \t]*\"?(?:#(?!N/A)|%|//)"
-_RULE = re.compile(r"[-=+|\s:;,]*(?:--|==)[-=+|\s:;,]*")
+_RULE = re.compile(r"[-=+|\s:;,]*(?:---|===)[-=+|\s:;,]*")
 
 
-def read_text_table(content: bytes, columns: Columns, box: bool | None) -> Any:
-    """Find the header by its position columns, and read the rows below it."""
-    text = decoded(content)
+@dataclass(frozen=True)
+class Wanted:
+    """The columns by which a table is recognised."""
+
+    locate: Callable[[list[str]], list[str]]  # two of a header's names, or none
+    by_number: bool  # so that there need be no header
+    advice: str
+
+
+def read_text_table(path: str, wanted: Wanted) -> Any:
+    """Find the header by its columns' names, and read the rows below it."""
+    source = Source(path)
+    require_memory(_COPIES * source.size, f"Reading '{path}'", "Split it, or save it as FITS.")
+    with source.path() as unpacked, open(unpacked, "rb") as file:
+        text = _decoded(file.read())
     for pattern, name in _DESCRIBED.items():
         if re.match(pattern, text):
             return table.Table.read(text.strip().split("\n"), format=name, guess=False)
-    header = _find_header(text, columns, box)
+    header = _find_header(text, wanted)
     body, units = _without_units_row(text[header.end :], header)
     result = table.Table.from_pandas(_rows(body, header))
     for name, unit in units.items():
@@ -53,7 +67,7 @@ def read_text_table(content: bytes, columns: Columns, box: bool | None) -> Any:
 class _Header:
     names: list[str]
     delimiter: str
-    places: list[int]  # of the two sky or box positions
+    places: list[int]  # of the two columns that mark a row of data
     end: int
 
     def fits(self, line: str) -> bool:
@@ -63,7 +77,7 @@ class _Header:
         )
 
 
-def decoded(content: bytes) -> str:
+def _decoded(content: bytes) -> str:
     """Decode text in any usual encoding, with any line ends."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     start = content[:200]
@@ -97,18 +111,19 @@ def _cells(line: str, delimiter: str) -> list[str]:
     ]
 
 
-def _find_header(text: str, columns: Columns, box: bool | None) -> _Header:
-    """Return the last line that names the positions before the first that holds some."""
+def _find_header(text: str, wanted: Wanted) -> _Header:
+    """Return the last line that names the columns before the first that holds values."""
     found: list[_Header] = []
-    numbered = any(isinstance(name, int) for name in (columns or {}).values())
     for line, start, end in _lines(text):
         if not re.match(_COMMENT, line):
             for earlier in reversed(found[-20:]):
                 if earlier.fits(line):
                     return earlier
         for delimiter in _DELIMITERS:
-            if header := _as_header(line, delimiter, end, columns, box):
-                if numbered and header.fits(line) and not re.match(_COMMENT, line):
+            if header := _as_header(line, delimiter, end, wanted):
+                if header.fits(re.sub(_COMMENT, "", line, count=1)) and re.match(_COMMENT, line):
+                    break  # a row that was commented out
+                if wanted.by_number and header.fits(line):
                     names = [f"col{number}" for number in range(len(header.names))]
                     return _Header(names, delimiter, header.places, start)
                 found.append(header)
@@ -116,15 +131,10 @@ def _find_header(text: str, columns: Columns, box: bool | None) -> _Header:
     if found:
         return found[0]
     first = next((line[:80] for line, _, _ in _lines(text) if not re.match(_COMMENT, line)), "")
-    raise ValueError(
-        f"no line names its position columns, such as 'ra,dec,redshift' or 'x y z'. It starts {first!r}. "
-        "Give their names, or their numbers from 0, with columns={'ra': ..., 'dec': ..., 'redshift': ...}."
-    )
+    raise ValueError(f"it starts {first!r}, and no line names {wanted.advice}")
 
 
-def _as_header(
-    line: str, delimiter: str, end: int, columns: Columns, box: bool | None
-) -> _Header | None:
+def _as_header(line: str, delimiter: str, end: int, wanted: Wanted) -> _Header | None:
     line = re.sub(r"^\s*[#%]+ *(?![,;\t])", "", line)
     if delimiter == " ":
         line = re.sub(r"\s+(?=[(\[])", "", line)  # "Dec (deg)" is one name
@@ -133,15 +143,8 @@ def _as_header(
         while not name or name in names:
             name += "_"
         names.append(name)
-    system = system_of(names, columns, box)
-    if system is None:
-        return None
-    return _Header(
-        names,
-        delimiter,
-        [names.index(candidates(names, role, columns)[0]) for role in system[:2]],
-        end,
-    )
+    places = [names.index(name) for name in wanted.locate(names)]
+    return _Header(names, delimiter, places, end) if places else None
 
 
 def _without_units_row(body: str, header: _Header) -> tuple[str, dict[str, str]]:
@@ -151,9 +154,7 @@ def _without_units_row(body: str, header: _Header) -> tuple[str, dict[str, str]]
     for line, _, end in _lines(body):
         cells = [cell.strip("()[]") for cell in _cells(line.lstrip("# "), header.delimiter)]
         stated = [cells[place] for place in header.places if place < len(cells)]
-        if _RULE.fullmatch(line) and not any(
-            cell in ("-", "--", "---") for cell in stated[:1] if units
-        ):
+        if _RULE.fullmatch(line):
             skipped = end
         elif not units and len(cells) == len(header.names) and all(map(_is_unit, stated)):
             units, skipped = dict(zip(header.names, cells, strict=True)), end

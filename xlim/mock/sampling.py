@@ -19,6 +19,7 @@ from xlim.mock.fields import logarithm_power, on_modes
 from xlim.mock.halo_model import HaloModel
 
 _RUNG_RATIO = 1.4
+_LEAST_CORRELATION = -0.5  # reached only in boxes a few Mpc wide, where linear theory fails
 _NEGLIGIBLE = 1.0  # halos in the whole cube, above the top rung
 
 
@@ -36,7 +37,9 @@ def densities(
         _linear_correlation(model, grid),
     )
     for rung, is_this in zip(rungs, np.eye(len(rungs)), strict=True):
-        power = logarithm_power(float(rung) ** 2 * correlation, grid).clip(0)
+        power = logarithm_power(
+            (float(rung) ** 2 * correlation).clip(_LEAST_CORRELATION), grid
+        ).clip(0)
         density = octant.realise([modes], [np.sqrt(power)], grid)
         density -= octant.variance(power, grid) / 2
         yield np.exp(density, out=density), expected * np.interp(amplitude, rungs, is_this)

@@ -1,0 +1,162 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xlim
+from tests.io.layouts import write_comap, write_fits
+from tests.support import assert_close, sky
+from xlim.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("always::xlim.XlimWarning")
+
+
+@pytest.fixture
+def run(capsys):
+    def run(command, status=0):
+        try:
+            outcome = main(command.split())
+        except SystemExit as stop:
+            outcome = stop.code
+        printed = capsys.readouterr()
+        assert outcome == status, printed.err
+        return printed.err if status else printed.out
+
+    return run
+
+
+@pytest.fixture
+def survey():
+    lightcone = xlim.mock.halo_lightcone(sky((32, 12, 14), pixel=4), min_mass=3e11, seed=1)
+    cube = xlim.mock.paint(lightcone, xlim.mock.co_model()).lim.add_noise(2, seed=1)
+    cube.drop_attrs(deep=False).assign_attrs(units="uK").lim.to_fits("cube.fits")
+    xlim.mock.select_galaxies(lightcone, min_mass=1e12).write("galaxies.csv")
+    return xlim.stack_tracers({"cube": cube, "galaxies": cube.lim.grid_catalog("galaxies.csv")})
+
+
+def test_info_says_what_is_there_and_what_is_missing(run):
+    write_fits(BMAJ=0.1)
+    assert "a line (--line)" in run("info cube.fits")
+    report = run("info cube.fits --line co10")
+    assert all(
+        text in report
+        for text in ("6 x 6 arcmin", "centre 2.862", "voxel size", "missing     nothing")
+    )
+
+
+def test_convert_goes_between_formats_and_overwrites_only_when_told(run):
+    write_fits()
+    run("convert cube.fits cube.nc --line co10 --to-units mK")
+    assert "--overwrite" in run("convert cube.fits cube.nc", 1)
+    run("convert cube.nc cube.zarr")
+    run("convert cube.zarr copy.fits")
+    assert_close(xlim.open_cube("copy.fits").values, 1000 * xlim.open_cube("cube.fits").values)
+    run("convert cube.fits cube.nc --overwrite")
+    assert xlim.open_cube("cube.nc").attrs["units"] == "K"
+
+
+def test_spectrum_prints_writes_and_draws_what_the_library_gives(run, survey):
+    assert "n_modes" in run(
+        "spectrum cube.fits --line co10 --bins 4 -o power.csv --plot power.png --memory-budget 50kB"
+    )
+    assert_close(
+        pd.read_csv("power.csv").filter(like="power").values[:, 0],
+        survey.cube.lim.power_spectrum(bins=4).power.values,
+        1e-5,
+    )
+    run(
+        "spectrum cube.fits --line co10 --cross galaxies.csv --cylindrical -o cross.nc --plot cross.pdf"
+    )
+    expected = survey.cube.lim.cross_spectrum(survey.galaxies, bins={"k_perp": None, "k_par": None})
+    assert_close(xlim.open_dataset("cross.nc"), expected, 1e-5)
+    assert Path("power.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_label_in_a_csv_cell_is_no_formula(run):
+    sky().expand_dims(field=["=1+1"]).lim.to_netcdf("cube.nc")
+    run("spectrum cube.nc -o power.csv")
+    assert pd.read_csv("power.csv").field[0] == "'=1+1"
+
+
+@pytest.mark.filterwarnings("ignore:The gain")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "k,power\n0.001,900\n10,900\n",
+        "# model\n0.001  900\n10 900\n",
+        "\N{BYTE ORDER MARK}k;power\r\n0,001;900\r\n10;900\r\n",
+        None,
+    ],
+)
+def test_reconstruct_writes_the_map_its_filter_and_a_figure(run, survey, text):
+    Path("model.csv").write_text(text or "", encoding="utf-8")
+    run(
+        f"reconstruct cube.fits galaxies.csv --line co10 --signal-power {'model.csv' if text else 900} -o map.nc"
+    )
+    assert_close(
+        xlim.open_cube("map.nc").values, survey.lim.lcb("cube", signal_power=900).values, 1e-4
+    )
+    assert list(xlim.open_dataset("map_filter.nc").tracer) == ["cube", "galaxies"]
+    assert os.path.exists("map.png")
+
+
+def test_a_spectrums_own_table_serves_as_a_power(run, survey):
+    run("spectrum cube.fits --line co10 -o total.csv")
+    run("reconstruct cube.fits --line co10 --signal-power total.csv -o map.fits")
+    assert_close(xlim.open_cube("map.fits").values, survey.cube.lim.subtract_mean().values, 1e-4)
+
+
+def test_a_comap_file_and_a_catalogue_reach_a_map_with_error_bars(run):
+    write_comap("comap.h5", True)
+    generator = np.random.default_rng(0)
+    pd.DataFrame(
+        {
+            "ra": generator.uniform(169.8, 170.1, 300),
+            "dec": generator.uniform(52.42, 52.58, 300),
+            "z": generator.uniform(2.4, 3.4, 300),
+        }
+    ).to_csv("galaxies.csv")
+    run(
+        "reconstruct comap.h5 galaxies.csv --method posterior --samples 3 --seed 1 --bins 3 -o map.nc"
+    )
+    result = xlim.open_dataset("map.nc")
+    assert np.isfinite(result.error).all()
+    assert 0 < result.error.mean() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("info absent.nc", "No such file: 'absent.nc'"),
+        ("spectrum cube.fits", "--line"),
+        ("spectrum cube.fits --line CO99", "Unknown line"),
+        ("spectrum galaxies.csv", "is not NetCDF"),
+        ("spectrum cube.fits --line co10 -o a.xlsx", "must end in"),
+        ("spectrum cube.fits --bins many", "number of bins"),
+        ("convert cube.fits none/a.nc", "does not exist"),
+        ("reconstruct cube.fits --line co10 -o a.nc", "--signal-power"),
+        ("reconstruct cube.fits --line co10 -o a.nc --method posterior", "--noise"),
+        ("reconstruct cube.fits -o a.nc --samples 3", "not an option"),
+        ("", "required"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_writes_nothing(run, survey, command, message):
+    error = run(command, 2 if message in ("number of bins", "required") else 1)
+    assert message in error
+    assert error.count("\n") == 1
+    assert sorted(os.listdir()) == ["cube.fits", "galaxies.csv"]
+
+
+@pytest.mark.parametrize("command", ["info", "convert", "spectrum", "reconstruct", "demo"])
+def test_each_help_has_an_example(run, command):
+    assert f"example:\n  xlim {command}" in run(f"{command} --help")
+
+
+def test_the_demo_shows_lcb_beating_wiener(run):
+    rows = np.array(
+        [line.split() for line in run("demo").splitlines() if line.startswith("    0.")], float
+    )
+    assert (rows[:3, 2] > rows[:3, 1] + 0.15).all()
+    assert sorted(os.listdir()) == ["xlim_demo.nc", "xlim_demo.png"]

@@ -1,0 +1,198 @@
+import os
+import resource
+import signal
+
+import astropy.units as u
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from astropy.cosmology import FlatLambdaCDM
+
+import xlim
+from tests.support import CYLINDRICAL, ROOT, assert_close, quiet, sky
+
+FORMAT_1 = ROOT / "tests" / "io" / "format_1"
+pytestmark = quiet
+
+
+def results():
+    """Return one small result of each kind. The files in format_1 were written from these."""
+    beam = xlim.Beam("5 arcmin", "4 arcmin", "20 deg", reference_frequency="30 GHz")
+    wave = np.sin(np.arange(4 * 5 * 6) ** 2.0).reshape(4, 5, 6)
+    cube = sky(wave).lim.assign(beam=beam, cosmology=FlatLambdaCDM(70, 0.3)).rename("co")
+    catalog = {"ra": np.full(4, 170.01), "dec": np.full(4, 52.5), "z": [2.8, 2.83, 2.86, 2.861]}
+    tracers = xlim.stack_tracers(
+        {"co": cube, "galaxies": cube.lim.grid_catalog(catalog, mean="channel")}
+    )
+    covariance = tracers.lim.covariance(bins=2)
+    return {
+        "cube": cube,
+        "tracers": tracers,
+        "spectrum": cube.lim.power_spectrum(bins=CYLINDRICAL),
+        "correlation": cube.lim.correlation(tracers.galaxies, bins=2),
+        "covariance": covariance,
+        "filter": xlim.design_filter(covariance, "co", signal_power=50, k_range=(0.1, None)),
+        "posterior": tracers.lim.posterior("co", noise={"co": 0.3}, samples=2, seed=1),
+        "peaks": cube.lim.find_peaks(2),
+    }
+
+
+def assert_holds(stored, original, skip=()):
+    original = original.to_dataset() if isinstance(original, xr.DataArray) else original
+    xr.testing.assert_allclose(
+        stored.drop_vars(skip), original.drop_vars(skip), rtol=1e-4, atol=1e-5
+    )
+    for ours, theirs in [
+        (stored, original),
+        *((stored[n], original[n]) for n in original.variables),
+    ]:
+        for key, value in theirs.attrs.items():
+            assert ours.attrs[key] == (value if isinstance(value, str) else pytest.approx(value)), (
+                key
+            )
+
+
+@pytest.mark.parametrize(
+    "write", [xlim.to_netcdf, xlim.to_zarr, lambda obj, path: obj.to_netcdf(path)]
+)
+@pytest.mark.parametrize("chunks", [None, "auto"])
+def test_every_result_survives_with_its_metadata(write, chunks):
+    originals = results()
+    for name, result in originals.items():
+        write(result, name)
+        assert_holds(xlim.open_dataset(name, chunks=chunks).compute(), result)
+    tracers, filter = (xlim.open_dataset(name, chunks=chunks) for name in ("tracers", "filter"))
+    assert_close(
+        tracers.lim.apply_filter(filter).compute(),
+        originals["tracers"].lim.apply_filter(originals["filter"]),
+    )
+
+
+def test_files_of_format_1_open_whole_and_still_work():
+    stored = {name: xlim.open_dataset(FORMAT_1 / f"{name}.nc") for name in results()}
+    for name, result in results().items():
+        assert stored[name].attrs["xlim_format_version"] == 1
+        # Random draws and iteration counts may change with the libraries.
+        assert_holds(
+            stored[name],
+            result,
+            ["samples", "error", "iterations", "residual"] if name == "posterior" else [],
+        )
+    assert_close(
+        stored["tracers"].lim.apply_filter(stored["filter"]),
+        stored["tracers"].lim.lcb(
+            "co", covariance=stored["covariance"], signal_power=50, k_range=(0.1, None)
+        ),
+    )
+    assert xlim.match_peaks(stored["peaks"], stored["cube"].co.lim.find_peaks(2)).matched.all()
+    assert_close(
+        xlim.open_cube(FORMAT_1 / "cube.fits").lim.power_spectrum(bins=CYLINDRICAL),
+        stored["spectrum"],
+        1e-6,
+    )
+
+
+def test_what_netcdf_refuses_is_kept_all_the_same():
+    attrs = {"none": None, "flag": True, "table": {"a": [1, 2]}, "a/b": "c", "history": "mine"}
+    sky().assign_attrs(attrs, width=4.5 * u.arcmin).rename("[CII]").lim.to_netcdf("cube.nc")
+    cube = xlim.open_cube("cube.nc", "[CII]")
+    assert {key: cube.attrs[key] for key in attrs} == attrs
+    assert (cube.name, cube.attrs["width"]) == ("[CII]", "4.5 arcmin")
+    sky().expand_dims(field=["one"]).lim.to_netcdf("cube.nc")
+    assert (xlim.open_cube("cube.nc").name, xlim.open_cube("cube.nc").dims[0]) == (None, "field")
+
+
+def test_the_file_has_cf_attributes_and_a_history():
+    sky().lim.to_netcdf("cube.nc")
+    xlim.open_dataset("cube.nc").lim.to_netcdf("cube.nc")
+    with xr.open_dataset("cube.nc") as file:
+        assert file.attrs["Conventions"].startswith("CF-")
+        assert file.attrs["history"].count("written by xlim") == 2
+        assert file.frequency.attrs["standard_name"] == "radiation_frequency"
+        assert file.ra.attrs["axis"] == "X"
+
+
+@pytest.mark.parametrize("write", [xlim.to_netcdf, lambda obj, path: obj.to_netcdf(path)])
+def test_a_packed_integer_cube_keeps_its_values_when_filtered(write):
+    packing = {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -999}
+    sky().rename("t").to_netcdf("packed.nc", encoding={"t": packing})
+    smooth = xlim.open_cube("packed.nc").lim.smooth("40 Mpc")
+    write(smooth, "out.nc")
+    assert abs(smooth).max() < 0.25
+    xr.testing.assert_equal(xlim.open_cube("out.nc"), smooth)
+
+
+def test_another_programs_file_opens_ready_to_use():
+    foreign = (
+        sky()
+        .drop_attrs(deep=False)
+        .expand_dims(stokes=1)
+        .rename(frequency="nu")
+        .to_dataset(name="tb")
+        .assign_attrs(line="co10")
+    )
+    foreign.to_netcdf("old.dat", format="NETCDF3_64BIT")
+    cube = xlim.open_cube("old.dat")
+    assert cube.dims == ("nu", "dec", "ra")
+    assert cube.lim.geometry == sky().lim.geometry
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+def test_the_input_can_be_its_own_output(scheduler):
+    sky().lim.to_netcdf("cube.nc")
+    os.chmod("cube.nc", 0o640)
+    with dask.config.set(scheduler=scheduler):
+        xlim.open_cube("cube.nc", chunks={"frequency": 3}).lim.smooth("9 Mpc").lim.to_netcdf(
+            "cube.nc"
+        )
+    assert_close(xlim.open_cube("cube.nc"), sky().lim.smooth("9 Mpc"))
+    assert os.stat("cube.nc").st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("write", [xlim.to_netcdf, xlim.to_fits, xlim.to_zarr])
+def test_a_failed_write_leaves_the_old_file_whole(write):
+    write(sky(), "cube")
+    lazy = xlim.open_cube("cube", chunks="auto")
+    with pytest.raises(ValueError, match="infinite"):
+        write(lazy.where(lazy < 2, np.inf).lim.smooth("9 Mpc"), "cube")
+    with pytest.raises(FileExistsError):
+        write(2 * lazy, "cube", overwrite=False)
+    assert os.listdir() == ["cube"]
+    np.testing.assert_array_equal(xlim.open_cube("cube"), sky())
+
+
+@pytest.mark.parametrize("write", [xlim.to_netcdf, xlim.to_fits])
+def test_a_disk_that_fills_is_named_and_leaves_no_partial_file(write):
+    cube, limits = sky((64, 64, 64)).chunk(frequency=8), resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Writing 'cube' failed.*disk full"):
+            write(cube, "cube")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert not os.listdir()
+
+
+@pytest.mark.parametrize("opener", [xlim.open_cube, xr.open_dataarray])
+def test_a_replaced_file_is_not_read_through_an_old_handle(opener):
+    sky().lim.to_netcdf("cube.nc")
+    old, ours = opener("cube.nc", chunks={}), xlim.open_cube("cube.nc", chunks="auto")
+    (old + 1).lim.to_netcdf("cube.nc")
+    assert_close(opener("cube.nc").values, sky().values + 1)
+    with pytest.raises(ValueError, match="has changed since it was opened"):
+        ours.compute()
+    held = xlim.open_cube("cube.nc", chunks="auto")
+    sky().to_netcdf("other.nc")
+    os.replace("other.nc", "cube.nc")
+    assert_close(xlim.open_cube("cube.nc").values, sky().values)
+    assert held.chunks
+
+
+def test_a_folder_that_is_no_zarr_store_is_never_replaced():
+    os.makedirs("work/thesis")
+    with pytest.raises(FileExistsError, match="not a Zarr store"):
+        sky().lim.to_zarr("work")
+    assert os.listdir("work") == ["thesis"]

@@ -1,0 +1,76 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import xlim
+from tests.support import CYLINDRICAL, assert_close, sky, trio
+
+
+def test_a_channel_map_shows_its_channel_with_east_to_the_left():
+    cube = sky().transpose("ra", "frequency", "dec")
+    _, ax = plt.subplots()
+    assert cube.chunk().lim.plot(at={"frequency": "29850 MHz"}, ax=ax) is ax
+    assert_close(ax.collections[0].get_array(), sky()[5].values)
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.xaxis_inverted()) == (
+        "RA (\N{DEGREE SIGN})",
+        "Dec (\N{DEGREE SIGN})",
+        True,
+    )
+    assert ax.figure.axes[1].get_ylabel() == "intensity (\N{MICRO SIGN}K)"
+    assert_close(sky()[5].lim.plot().collections[0].get_array(), sky()[5].values)
+
+
+def test_galaxies_are_drawn_where_they_lie_in_a_slice_across_ra_zero():
+    cube = sky(centre=(0, 52.5))
+    catalog = {
+        "ra": [359.9] * 3,
+        "dec": cube.dec[[4, 5, 9]].values,
+        "z": [115.2712018 / 30.2 - 1] * 3,
+    }
+    _, inside, beside = cube.lim.plot(at={"dec": cube.dec[4].item()}, catalog=catalog).collections
+    for points in inside, beside:
+        assert_close(points.get_offsets(), [[30.2, -0.1]], 1e-6)
+
+
+def test_a_spectrum_has_its_errors_and_units():
+    spectrum = sky().lim.power_spectrum()
+    ax = spectrum.lim.plot()
+    assert_close(ax.lines[0].get_ydata(), spectrum.power.values)
+    assert_close(
+        [np.ptp(bar[:, 1]) / 2 for bar in ax.collections[0].get_segments()], spectrum.error.values
+    )
+    assert (ax.get_yscale(), ax.get_xlabel()) == (
+        "log",
+        "k (Mpc\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE})",
+    )
+    assert sky().lim.cross_spectrum(-sky()).lim.plot().get_yscale() == "linear"
+    assert sky().lim.cross_spectrum(sky(seed=1)).lim.plot().get_yscale() == "symlog"
+
+
+def test_cylinders_correlations_covariances_and_filters():
+    tracers, _ = trio()
+    spectrum = tracers.a.lim.power_spectrum(bins=CYLINDRICAL)
+    assert_close(spectrum.lim.plot().collections[0].get_array(), spectrum.power.values.T)
+    assert tracers.a.lim.correlation(tracers.b).lim.plot().get_ylabel() == "r(k)"
+    assert len(tracers.lim.covariance().lim.plot().get_legend().get_texts()) == 6
+    legend = (
+        xlim.design_filter(tracers.lim.covariance(), "a", signal_power=24).lim.plot().get_legend()
+    )
+    assert [text.get_text() for text in legend.get_texts()] == ["a", "b", "c"]
+
+
+def test_a_users_text_stays_text():
+    text = r"$\oops{$"
+    for ax in sky().rename(text).lim.plot(), sky().lim.power_spectrum().lim.plot(label=text):
+        ax.figure.savefig(io.BytesIO())
+        assert any(text in each.get_text() for each in ax.figure.findobj(plt.Text))
+
+
+def test_extra_dimensions_and_places_outside_are_named():
+    fields = sky().expand_dims(field=2)
+    with pytest.raises(ValueError, match=r"at=\{'field': 0\}"):
+        fields.lim.plot()
+    with pytest.raises(ValueError, match="outside the cube"):
+        fields.lim.plot(at={"field": 0, "frequency": 50})
