@@ -116,6 +116,21 @@ def test_lcb_reads_and_transforms_each_tracer_once(staged, monkeypatch):
     }
 
 
+@quiet
+@pytest.mark.parametrize("call", ["smooth", "power", "lcb", "pooled", "shares", "chain"])
+def test_dask_never_holds_more_than_a_few_blocks(call):
+    def size(value):
+        return sum(map(size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
+
+    def note(key, result, graph, state, worker):
+        held.append(sum(size(value) for key, value in state["cache"].items() if key not in state["released"] and key in state["finished"]))
+
+    held, tracers = [], trio((2, 32, 32, 32))[0].chunk(field=1, z=2)
+    with xlim.set_options(memory_budget="800 kB"), dask.callbacks.Callback(posttask=note), dask.config.set(scheduler="sync"):
+        CALLS[call](tracers.where(tracers.x > 8)).lim.to_netcdf("out.nc")
+    assert max(held) < tracers.nbytes / 4
+
+
 def test_a_result_can_be_computed_twice_and_twice_at_once(staged):
     tracers, _ = trio()
     lazy = reconstruct(tracers.chunk(x=5))
@@ -135,8 +150,7 @@ def test_every_task_is_safe_to_repeat(staged):
     def twice(graph, keys, **_):
         tasks, done = convert_legacy_graph(dict(graph.__dask_graph__())), {}
         for key in sorted(tasks, key=dask.order.order(tasks).get):
-            done[key] = tasks[key](done)
-            if "xlim-scratch" not in str(key):
+            for _ in range(2):
                 done[key] = tasks[key](done)
         return dask.local.nested_get(keys, done)
 
@@ -184,7 +198,7 @@ def test_a_disk_that_fills_gives_a_clear_error_and_no_output(staged, monkeypatch
 
 
 def test_many_small_fields_need_no_scratch(monkeypatch):
-    monkeypatch.setattr(scratch, "open_store", None)
+    monkeypatch.setattr(scratch, "Scratch", None)
     tracers, _ = trio((20, 8, 9, 10))
     assert_close(reconstruct(tracers.chunk(field=1)).compute(), reconstruct(tracers))
 

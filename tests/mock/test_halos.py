@@ -150,7 +150,9 @@ def test_the_spectra_agree_with_the_halo_model_on_linear_scales():
     for seed in range(6):
         lightcone = mock.halo_lightcone(grid, resolved_mass=5e11, seed=seed, **options)
         galaxies = grid.lim.grid_catalog(mock.select_galaxies(lightcone, min_mass=1e12))
-        fields.append(xlim.stack_tracers({"co": mock.paint(lightcone, model), "galaxies": galaxies}))
+        fields.append(
+            xlim.stack_tracers({"co": mock.paint(lightcone, model), "galaxies": galaxies})
+        )
     tracers = xr.concat(fields, "field")
     density = integral(np.ones_like, 3, 1e12)
     bias = integral(lambda m: COMAP.bias(m, 3), 3, 1e12) / density

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -107,16 +108,25 @@ def apply(
     """
     if not is_lazy(*(array for array, _ in inputs)):
         return kernel(*(array for array, _ in inputs))
+    from dask.utils import funcname
+
     known = {label for _, labels in inputs for label in labels}
     sizes = sizes or {}
+    # dask would copy a block in order to "join" it to nothing.
+    joins = any(
+        len(chunks) > 1 and label not in index
+        for array, labels in inputs
+        for label, chunks in zip(labels, getattr(array, "chunks", ()), strict=False)
+    )
     return da.blockwise(
-        kernel,
+        kernel if joins else functools.partial(_unwrapped, kernel),
         tuple(map(str, index)),  # dask sorts the labels
         *(item for array, labels in inputs for item in (array, tuple(map(str, labels)))),
         new_axes={str(label): size for label, size in sizes.items() if label not in known},
         adjust_chunks={str(label): size for label, size in sizes.items() if label in known},
         meta=np.empty((0,) * len(index), dtype),
-        concatenate=True,
+        concatenate=joins,
+        token=funcname(kernel),
     )
 
 
@@ -153,6 +163,13 @@ def field_numbers(array: Array) -> Array:
     """Number the fields of ``array``, chunked like it."""
     numbers = np.arange(math.prod(array.shape[:-3])).reshape(array.shape[:-3])
     return da.from_array(numbers, array.chunks[:-3]) if is_lazy(array) else numbers
+
+
+def _unwrapped(kernel: Callable[..., Any], *blocks: Any) -> Any:
+    def only(block: Any) -> Any:
+        return only(block[0]) if isinstance(block, list) else block
+
+    return kernel(*map(only, blocks))
 
 
 def _following(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import shutil
 import sys
 import uuid
 from collections.abc import Iterator, Sequence
@@ -58,14 +57,14 @@ def scratch_is_shared() -> bool:
     return loopback or isinstance(client.cluster, LocalCluster)
 
 
-def remove_when_forgotten(folder: str) -> None:
-    """Have the scheduler remove a folder once nothing needs the running task any more.
+def remove_when_forgotten(path: str) -> None:
+    """Have the scheduler remove a file once nothing needs the running task any more.
 
     Only the scheduler learns of that after an error, an interrupt or the death of a worker.
     """
     from distributed import get_client
 
-    get_client().run_on_scheduler(_watch, current_worker().get_current_task(), folder)
+    get_client().run_on_scheduler(_watch, current_worker().get_current_task(), path)
 
 
 class _Janitor:
@@ -74,31 +73,29 @@ class _Janitor:
     name = "xlim-scratch"
 
     def __init__(self) -> None:
-        self.folders: dict[Any, list[str]] = {}
+        self.files: dict[Any, list[str]] = {}
 
     def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
         if finish == "forgotten":
             self.sweep(key)
 
     async def close(self) -> None:
-        for key in list(self.folders):
+        for key in list(self.files):
             self.sweep(key)
 
     def sweep(self, key: Any) -> None:
-        for folder in self.folders.pop(key, []):
-            # Renamed first, so that a cancelled task that is still running cannot add a file.
+        for path in self.files.pop(key, []):
             with contextlib.suppress(OSError):
-                os.rename(folder, folder + ".done")
-                shutil.rmtree(folder + ".done")
+                os.remove(path)
 
 
-def _watch(key: Any, folder: str, dask_scheduler: Any = None) -> None:
+def _watch(key: Any, path: str, dask_scheduler: Any = None) -> None:
     if _Janitor.name not in dask_scheduler.plugins:
         from distributed import SchedulerPlugin
 
         dask_scheduler.add_plugin(type("Janitor", (_Janitor, SchedulerPlugin), {})())
     janitor = dask_scheduler.plugins[_Janitor.name]
-    janitor.folders.setdefault(key, []).append(folder)
+    janitor.files.setdefault(key, []).append(path)
     if key not in dask_scheduler.tasks:
         janitor.sweep(key)
 

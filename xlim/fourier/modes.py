@@ -37,7 +37,7 @@ class Modes:
         reuse: bool = False,
     ) -> None:
         arrays = blocks.as_slabs([*cubes, *weights])
-        self._recipe, self._reuse = recipe, reuse
+        self._recipe = recipe
         self._shape = np.broadcast_shapes(*(array.shape for array in arrays))
         self._batch = tuple(range(len(self._shape) - 3))
         self._index = (*self._batch, "cube", "z", "y", "x")
@@ -49,16 +49,14 @@ class Modes:
         modes, holes, self._totals, self._missing = self._across_sky(arrays)
         count = len(recipe.names)
         means = self._from_totals(functools.partial(sky_pass.means, count=count), count)
-        if self._staged:
-            modes, holes = self._as_pencils(modes, holes, means)
-        self._rows = (blocks.positions(modes, -2), ["y"])
-        self._inputs = [(modes, self._index), (holes, self._index), (means, (*self._batch, "n"))]
+        self._slabs = modes, holes, means
+        self._transformed: Array | None = None
         if reuse:
+            _, *inputs = self._pencils()
             kernel = functools.partial(
                 depth_pass.transform, overwrite=not self._lazy, threads=self._threads
             )
-            modes = apply(kernel, self._index, *self._inputs, dtype=modes.dtype)
-            self._inputs = [(modes, self._index)]
+            self._transformed = apply(kernel, self._index, *inputs, dtype=modes.dtype)
 
     def reduce(self, binning: Binning) -> Array:
         """Return the recipe's products, summed over each bin's modes: (..., product, bin + 2).
@@ -74,8 +72,7 @@ class Modes:
         sums = apply(
             kernel,
             (*self._batch, "y", "product", "bin"),
-            self._rows,
-            *self._inputs,
+            *self._pencils(),
             dtype=float,
             sizes={"y": 1, "product": len(products), "bin": binning.size},
         ).sum(axis=-3)
@@ -87,31 +84,30 @@ class Modes:
             dtype=float,
             sizes={"bin": binning.size + 2},
         )
-        return result if self._reuse else staging.require_space(result)
+        return staging.require_space(result) if self._transformed is None else result
 
-    def combine(self, table: Array, response: Response, *, pooled: bool = False) -> Array:
+    def combine(self, table: Array, response: Response) -> Array:
         """Return the cubes (..., output, z, y, x) that ``table`` (..., entry, output, cube) mixes.
 
-        They are NaN where the first cube was. ``pooled`` says that the table waits for every field.
+        They are NaN where the first cube was.
         """
-        inputs, missing = self._inputs, self._missing
-        first = inputs[0][0]
+        slabs, missing = self._slabs[0], self._missing
+        # A table that is still to be computed, from all the modes or all the fields, is late.
+        pooled = table.shape[:-3] != slabs.shape[:-4] and slabs.nbytes > blocks.task_bytes()
+        is_late = self._lazy and blocks.is_lazy(table) and (self._staged or pooled)
         if self._lazy:
             whole = tuple((length,) for length in table.shape[-3:])
-            table = blocks.to_chunks(table, (*first.chunks[:-4], *whole))
-            waits = self._staged or (pooled and first.nbytes > blocks.task_bytes())
-            if self._reuse and waits:
-                first, missing = staging.restage([first, missing], after=[table])
-                inputs = [(first, self._index)]
+            table = blocks.to_chunks(table, (*slabs.chunks[:-4], *whole))
+        inputs = self._pencils(table if is_late else None)
         kernel = functools.partial(
             depth_pass.combine, response=response, overwrite=not self._lazy, threads=self._threads
         )
         index = (*self._batch, "output", "z", "y", "x")
         table_input = (table, (*self._batch, "entry", "output", "column"))
-        mixed = apply(kernel, index, table_input, self._rows, *inputs, dtype=first.dtype)
+        mixed = apply(kernel, index, table_input, *inputs, dtype=slabs.dtype)
         if self._staged:
-            slabs = (*mixed.chunks[:-3], *missing.chunks[-3:-1], mixed.chunks[-1])
-            mixed, missing = staging.restage([mixed, missing], [slabs, missing.chunks])
+            chunks = (*mixed.chunks[:-3], *missing.chunks[-3:-1], mixed.chunks[-1])
+            mixed, missing = staging.restage([mixed, missing], [chunks, missing.chunks])
         observed = self._from_totals(functools.partial(_require_data, names=self._recipe.names), 1)
         result = apply(
             functools.partial(_inverse, width=self._shape[-1], threads=self._threads),
@@ -151,12 +147,27 @@ class Modes:
         )
         return [modes, holes, totals.sum(axis=-2), missing]
 
-    def _as_pencils(self, modes: Array, holes: Array, means: Array) -> list[Array]:
-        *_, count, depth, n_rows, n_kx = modes.shape
-        row_bytes = count * depth * n_kx * modes.itemsize
-        rows = blocks.even_chunks(n_rows, blocks.block_bytes() // row_bytes)
-        pencils = (*modes.chunks[:-3], (depth,), rows, (n_kx,))
-        return staging.restage([modes, holes], [pencils, pencils], after=[means])
+    def _pencils(self, after: Array | None = None) -> list[tuple[Array, blocks.Index]]:
+        """Return the inputs of a pass along the line of sight, held on disk until ``after``."""
+        modes, holes, means = self._slabs
+        waits = [] if after is None else [after]
+        if self._transformed is not None:
+            (modes,) = (
+                staging.restage([self._transformed], after=waits) if waits else [self._transformed]
+            )
+            return [(blocks.positions(modes, -2), ["y"]), (modes, self._index)]
+        if self._staged or waits:
+            *_, count, depth, n_rows, n_kx = modes.shape
+            most = blocks.block_bytes() // (count * depth * n_kx * modes.itemsize)
+            rows = blocks.even_chunks(n_rows, most if self._staged else n_rows)
+            pencils = (*modes.chunks[:-3], (depth,), rows, (n_kx,))
+            modes, holes = staging.restage([modes, holes], [pencils] * 2, after=[means, *waits])
+        return [
+            (blocks.positions(modes, -2), ["y"]),
+            (modes, self._index),
+            (holes, self._index),
+            (means, (*self._batch, "n")),
+        ]
 
     def _from_totals(self, kernel: functools.partial[Numbers], length: int) -> Array:
         index = (*self._batch, "n")

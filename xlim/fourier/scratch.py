@@ -9,13 +9,16 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, MutableMapping
 from typing import IO, Any, NoReturn, Protocol
+
+import numpy as np
 
 from xlim._limits import in_bytes
 from xlim._types import Numbers
 from xlim.fourier import cluster
 
+_SHORTEST_READ = 2**14
 _FIX = "Free some space, or choose a larger disk with xlim.set_options(scratch_dir=...)."
 
 
@@ -32,10 +35,32 @@ class Store(Protocol):
         """Give the space back now, after a failure."""
 
 
-def open_store(folder: str, size: int) -> Store:
-    """Make a store for one run of one stage."""
-    require_space(folder, size)
-    return _SharedFolder(folder) if cluster.current_worker() else _NamelessFile(folder)
+class Scratch:
+    """Where one stage writes.
+
+    It opens its store on the first write, and not in a task of its own: dask may run such a task
+    last, and meanwhile pile up the blocks that wait for it.
+    """
+
+    def __init__(self, folder: str, size: int) -> None:
+        self._folder, self._size, self._lock = folder, size, threading.Lock()
+        # One for each thread, since writes to one file take turns.
+        self._files: MutableMapping[int, _NamelessFile] = weakref.WeakValueDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scratch, (self._folder, self._size)
+
+    def store(self) -> Store:
+        """Return the store, which lives only as long as some record in it does."""
+        if cluster.current_worker():
+            return _SharedFiles(self._folder)
+        with self._lock:
+            file = self._files.get(threading.get_ident())
+            if file is None or file.is_discarded:
+                if not self._files:
+                    require_space(self._folder, self._size)
+                file = self._files[threading.get_ident()] = _NamelessFile(self._folder)
+            return file
 
 
 def require_space(folder: str, size: int) -> None:
@@ -57,6 +82,10 @@ class _NamelessFile:
         self._folder, self._end, self._lock = folder, 0, threading.Lock()
         self._file = tempfile.TemporaryFile(prefix="xlim-", dir=folder)  # noqa: SIM115
         self._close = weakref.finalize(self, _close_quietly, self._file)
+
+    @property
+    def is_discarded(self) -> bool:
+        return not self._close.alive
 
     def write(self, parts: Iterable[Numbers], size: int) -> int:
         with self._lock:
@@ -84,18 +113,18 @@ class _NamelessFile:
         )
 
 
-class _SharedFolder:
-    """A private folder with a file for each record, for workers that share a disk."""
+class _SharedFiles:
+    """A private file for each record, for workers that share a disk."""
 
-    def __init__(self, parent: str) -> None:
-        self._folder = tempfile.mkdtemp(prefix="xlim-", dir=parent)
-        cluster.remove_when_forgotten(self._folder)
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
 
     def write(self, parts: Iterable[Numbers], size: int) -> str:
-        self._require_visible()
-        descriptor, path = tempfile.mkstemp(dir=self._folder)
+        os.makedirs(self._folder, exist_ok=True)
+        descriptor, path = tempfile.mkstemp(prefix="xlim-", dir=self._folder)
         file = os.fdopen(descriptor, "wb")
         try:
+            cluster.remove_when_forgotten(path)
             for part in parts:
                 _write(file, part, self._folder)
         finally:
@@ -103,19 +132,17 @@ class _SharedFolder:
         return path
 
     def read(self, record: str, offset: int, out: Numbers) -> None:
-        self._require_visible()
-        with open(record, "rb") as file:
-            _read(file, offset, out)
+        try:
+            with open(record, "rb") as file:
+                _read(file, offset, out)
+        except FileNotFoundError:
+            raise OSError(
+                f"This worker cannot see another's scratch files in '{self._folder}'. Start the "
+                "client before calling xlim, and set shared_scratch=True only for a shared disk."
+            ) from None
 
     def discard(self) -> None:
         """Leave that to the scheduler, since the cluster may retry the task."""
-
-    def _require_visible(self) -> None:
-        if not os.path.isdir(self._folder):
-            raise OSError(
-                f"This worker cannot see the scratch folder '{self._folder}'. Start the client "
-                "before calling xlim, and set shared_scratch=True only for a shared disk."
-            )
 
 
 def _write(file: IO[bytes], part: Numbers, folder: str) -> None:
@@ -129,8 +156,19 @@ def _write(file: IO[bytes], part: Numbers, folder: str) -> None:
 
 def _read(file: Any, position: int, out: Numbers) -> None:
     file.seek(position)
-    if file.readinto(out.data) != out.nbytes:
-        raise OSError("A scratch file is shorter than what was written to it. Check the disk.")
+    for run in _runs(out):
+        part = run if run.flags.c_contiguous else np.empty(run.shape, run.dtype)
+        if file.readinto(part.data) != part.nbytes:
+            raise OSError("A scratch file is shorter than what was written to it. Check the disk.")
+        if part is not run:
+            run[...] = part
+
+
+def _runs(array: Numbers) -> list[Numbers]:
+    """Cut a view into contiguous parts, as long as they are worth a read each."""
+    if array.flags.c_contiguous or array[0].nbytes < _SHORTEST_READ:
+        return [array]
+    return [run for part in array for run in _runs(part)]
 
 
 def _close_quietly(file: IO[bytes]) -> None:

@@ -20,7 +20,7 @@ from xlim.fourier import cluster, scratch
 from xlim.fourier.options import scratch_dir
 from xlim.fourier.stored import Layout, Record, Stored, write_block
 
-_STORE, _BARRIER = "xlim-scratch-", "xlim-barrier-"
+_BARRIER = "xlim-barrier-"
 
 
 def rechunk(array: Array, chunks: Chunks) -> Array:
@@ -61,14 +61,11 @@ def store(arrays: Sequence[Array], chunks: Sequence[Chunks], after: Sequence[Arr
 
     _discard_on_failure()
     token, size = uuid.uuid4().hex, sum(array.nbytes for array in arrays)
-    name = f"{_STORE}{size}-{token}"  # `require_space` reads the size back
-    task = (functools.partial(scratch.open_store, scratch_dir(), size),)
-    opened = da.Array({(name,): task}, name, (), dtype=object)
+    space = scratch.Scratch(scratch_dir(), size)
     layouts = [Layout(a.chunks, new, a.dtype) for a, new in zip(arrays, chunks, strict=True)]
     written = [
         array.map_blocks(
-            functools.partial(_write_block, layout),
-            opened,
+            functools.partial(_write_block, layout, space),
             name=f"xlim-write-{number}-{token}",
             meta=np.empty((0,) * array.ndim, object),
         )
@@ -76,7 +73,7 @@ def store(arrays: Sequence[Array], chunks: Sequence[Chunks], after: Sequence[Arr
     ]
     waits = [*written, *(array for array in after if isinstance(array, da.Array))]
     keys = [list(flatten(array.__dask_keys__())) for array in waits]
-    name = _BARRIER + token
+    name = f"{_BARRIER}{size}-{token}"  # `require_space` reads the size back
     layer = {(name,): (functools.partial(_collect, layouts), *keys)}
     return da.Array(HighLevelGraph.from_collections(name, layer, waits), name, (), dtype=object)
 
@@ -86,7 +83,7 @@ def synchronise(arrays: Sequence[Array]) -> list[Array]:
 
     If one waits behind a barrier and another does not, dask piles up the blocks of the other.
     """
-    barriers = [frozenset(_layers(array, _BARRIER)) for array in arrays]
+    barriers = [frozenset(_barriers(array)) for array in arrays]
     large = [i for i, array in enumerate(arrays) if array.npartitions > 1]
     if len({barriers[i] for i in large}) < 2:
         return list(arrays)
@@ -96,18 +93,20 @@ def synchronise(arrays: Sequence[Array]) -> list[Array]:
 
 def require_space(result: Array) -> Array:
     """Refuse a lazy result if all the scratch files behind it may not fit, before any work."""
-    if not isinstance(result, np.ndarray) and (stores := _layers(result, _STORE)):
-        needed = sum(int(name.removeprefix(_STORE).split("-")[0]) for name in stores)
+    if not isinstance(result, np.ndarray) and (stores := _barriers(result)):
+        needed = sum(int(name.removeprefix(_BARRIER).split("-")[0]) for name in stores)
         scratch.require_space(scratch_dir(), needed)
     return result
 
 
-def _layers(array: Array, prefix: str) -> list[str]:
-    return [name for name in array.dask.layers if str(name).startswith(prefix)]
+def _barriers(array: Array) -> list[str]:
+    return [name for name in array.dask.layers if str(name).startswith(_BARRIER)]
 
 
-def _write_block(layout: Layout, block: Numbers, opened: Any, block_id: Any = None) -> Record:
-    return write_block(layout, block_id, block, opened)
+def _write_block(
+    layout: Layout, space: scratch.Scratch, block: Numbers, block_id: Any = None
+) -> Record:
+    return write_block(layout, block_id, block, space.store())
 
 
 def _read_block(stored: list[Stored], number: int, block_id: Any = None) -> Numbers:
@@ -131,10 +130,9 @@ def _discard(graph: Any, state: dict[str, Any], failed: bool) -> None:
     """Free a failed run's disk space, which its traceback would otherwise hold on to."""
     if not failed:
         return
-    for key, value in list(state.get("cache", {}).items()):
+    for value in list(state.get("cache", {}).values()):
         if isinstance(value, Record):
             value.store.discard()
-        elif _STORE in str(key):
-            value.discard()
         elif isinstance(value, list) and value and isinstance(value[0], Stored):
-            next(iter(value[0].records.values())).store.discard()
+            for store in {record.store for each in value for record in each.records.values()}:
+                store.discard()

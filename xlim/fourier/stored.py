@@ -101,10 +101,6 @@ class Stored:
             target = out[tuple(cut.in_new for cut in cuts)]
             if record.place is None:
                 target[...] = 0
-            elif target.flags.c_contiguous:
-                record.store.read(record.place, layout.offset(cuts), target)
             else:
-                part = np.empty(target.shape, layout.dtype)
-                record.store.read(record.place, layout.offset(cuts), part)
-                target[...] = part
+                record.store.read(record.place, layout.offset(cuts), target)
         return out

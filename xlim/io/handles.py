@@ -18,7 +18,9 @@ def forget(path: str) -> None:
     target = os.path.realpath(path)
     with NETCDF4_PYTHON_LOCK:
         for key in list(FILE_CACHE):
-            if target in map(os.path.realpath, _texts(key)) and (handle := FILE_CACHE.pop(key, None)):
+            if target in map(os.path.realpath, _texts(key)) and (
+                handle := FILE_CACHE.pop(key, None)
+            ):
                 handle.close()
 
 

@@ -80,13 +80,13 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
 
 
 def reconstruction(
-    frame: Frame, modes: Modes, filter: xr.Dataset, *, pooled: bool = False, subtract: bool = False
+    frame: Frame, modes: Modes, filter: xr.Dataset, *, subtract: bool = False
 ) -> xr.DataArray:
     """Filter the modes of a frame whose first cube is the target, or ``subtract`` that from it."""
     table = _table(frame, filter)
     if subtract:
         table = np.eye(1, len(frame.cubes)) - table
-    values = modes.combine(table, _response(frame, filter), pooled=pooled)
+    values = modes.combine(table, _response(frame, filter))
     return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
 
 

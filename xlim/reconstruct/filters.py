@@ -182,4 +182,4 @@ def _fitted(
             (*(frame.extra[d] for d in estimate.kept), 2, estimate.binning.size, 1, 1)
         )
     filter = design(covariance_dataset(estimate, matrix), str(frame.first.name), None, choices)
-    return reconstruction(frame, modes, filter, pooled=bool(estimate.pooled), subtract=subtract)
+    return reconstruction(frame, modes, filter, subtract=subtract)

@@ -1,0 +1,12 @@
+"""Run the benchmarks: all of them, or those that are named."""
+
+import importlib
+import sys
+import warnings
+
+import xlim
+
+warnings.simplefilter("ignore", xlim.XlimWarning)
+for name in sys.argv[1:] or ["in_memory", "out_of_core", "solver", "inputs"]:
+    print(f"\n{name}")
+    importlib.import_module(f"tests.benchmarks.{name}").run()

@@ -1,0 +1,82 @@
+"""The posterior of a masked two-tracer field."""
+
+import time
+from unittest import mock
+
+import numpy as np
+import scipy.fft
+import xarray as xr
+
+import xlim
+from tests.benchmarks.measure import best_times, report
+from xlim.fourier import fft
+from xlim.reconstruct import solver
+
+SHAPE = (256, 120, 120)
+
+
+def survey():
+    """Return a round footprint, a tenfold noise gradient, flagged channels and partial galaxies."""
+    grid = xlim.mock.empty_cube(
+        SHAPE, band=("26 GHz", "34 GHz"), pixel_size="2 arcmin", line="CO(1-0)"
+    ).assign_attrs(units="uK")
+    halos = xlim.mock.HaloModel()
+    model = xlim.model_covariance(
+        grid, bias={"co": "2 uK", "galaxies": 4}, matter_power=lambda k: halos.matter_power(k, 2.84)
+    )
+    radius = np.hypot(grid.dec, grid.ra - 180).drop_attrs(deep=False) / 2
+    flagged = xr.DataArray(np.random.default_rng(0).random(SHAPE[0]) < 0.1, dims="frequency")
+    noise = {
+        "co": (8 * 10**radius).where((radius < 1) & ~flagged),
+        "galaxies": xr.where(grid.dec < 2 / 3, 17, np.inf).drop_attrs(deep=False),
+    }
+    fields = xlim.mock.correlated_fields(grid, model, seed=1)
+    return (
+        fields.assign(
+            {name: fields[name].lim.add_noise(noise[name], seed=n) for n, name in enumerate(fields)}
+        ),
+        noise,
+        model,
+    )
+
+
+def run():
+    tracers, noise, model = survey()
+    for name, periodic in ("padded", False), ("periodic", True):
+        seconds, shapes = [], set()
+        solve, multiply = scipy.sparse.linalg.cg, solver.multiply
+
+        def timed(*args, solve=solve, seconds=seconds, **options):
+            start = time.perf_counter()
+            result = solve(*args, **options)
+            seconds.append(time.perf_counter() - start)
+            return result
+
+        def noted(cubes, table, response, *args, multiply=multiply, shapes=shapes, **options):
+            shapes.add(response.binning.grid.shape)
+            return multiply(cubes, table, response, *args, **options)
+
+        with (
+            mock.patch.object(fft, "_ducc", lambda: None),
+            mock.patch("scipy.sparse.linalg.cg", timed),
+            mock.patch.object(solver, "multiply", noted),
+        ):
+            iterations = int(
+                tracers.lim.posterior(
+                    "co", noise=noise, covariance=model, periodic=periodic
+                ).iterations
+            )
+        # An iteration transforms both tracers there and back, for the matrix and the preconditioner.
+        arrays = [np.ones(shape) for shape in (max(shapes), SHAPE) for _ in range(2)]
+        with scipy.fft.set_workers(-1):
+            (bare,) = best_times(
+                lambda arrays=arrays: [
+                    scipy.fft.irfftn(scipy.fft.rfftn(each), each.shape) for each in arrays
+                ]
+            )
+        report(f"posterior, {name}: iterations", iterations, 99)
+        report(
+            f"  an iteration / its SciPy FFTs ({seconds[0] / iterations:.2f} s / {bare:.2f} s)",
+            seconds[0] / iterations / bare,
+            2,
+        )
