@@ -7,6 +7,6 @@ import warnings
 import xlim
 
 warnings.simplefilter("ignore", xlim.XlimWarning)
-for name in sys.argv[1:] or ["in_memory", "out_of_core", "solver", "inputs"]:
+for name in sys.argv[1:] or ["in_memory", "out_of_core", "solver", "inputs", "guards"]:
     print(f"\n{name}")
     importlib.import_module(f"tests.benchmarks.{name}").run()

@@ -123,10 +123,20 @@ def test_dask_never_holds_more_than_a_few_blocks(call):
         return sum(map(size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
 
     def note(key, result, graph, state, worker):
-        held.append(sum(size(value) for key, value in state["cache"].items() if key not in state["released"] and key in state["finished"]))
+        held.append(
+            sum(
+                size(value)
+                for key, value in state["cache"].items()
+                if key not in state["released"] and key in state["finished"]
+            )
+        )
 
     held, tracers = [], trio((2, 32, 32, 32))[0].chunk(field=1, z=2)
-    with xlim.set_options(memory_budget="800 kB"), dask.callbacks.Callback(posttask=note), dask.config.set(scheduler="sync"):
+    with (
+        xlim.set_options(memory_budget="800 kB"),
+        dask.callbacks.Callback(posttask=note),
+        dask.config.set(scheduler="sync"),
+    ):
         CALLS[call](tracers.where(tracers.x > 8)).lim.to_netcdf("out.nc")
     assert max(held) < tracers.nbytes / 4
 

@@ -132,6 +132,14 @@ def test_every_form_of_signal_power_gives_the_same_map():
     )
 
 
+@quiet
+def test_a_sweep_of_signal_powers_keeps_its_labels():
+    tracers, powers = trio()[0], xr.DataArray([20.0, 30.0], {"guess": ["low", "high"]})
+    filter = xlim.design_filter(tracers.lim.covariance(), "a", signal_power=powers)
+    for swept in tracers.lim.apply_filter(filter), tracers.lim.lcb("a", signal_power=powers):
+        assert_close(swept.sel(guess="high", drop=True), tracers.lim.lcb("a", signal_power=30))
+
+
 def test_k_range_cuts_modes_and_not_bins():
     tracers, _ = trio()
     whole = tracers.lim.lcb("a", signal_power=24, bins=EDGES)

@@ -155,6 +155,9 @@ def design(
         for name, v in covariance.coords.variables.items()
         if not set(PAIR_DIMS) & set(v.dims)
     }
+    for power in choices.signal_power, choices.noise_power:
+        labels = getattr(power, "indexes", {})
+        coords |= {dim: labels[dim] for dim in labels if dim in results[0].dims and dim not in bins}
     coords |= {"tracer": names} | ({"tracer_units": ("tracer", units)} if units else {})
     attrs = covariance.attrs | {
         "target": names[0],
