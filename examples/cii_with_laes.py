@@ -120,7 +120,7 @@ def main() -> None:
             survey = xlim.open_dataset(f"{folder}/{seed}.nc")
             row, maps = analyse(survey, *models)
             rows.append(row)
-    results, wavenumbers = xr.concat(rows, "survey"), [0.06 if args.quick else 0.035, 0.12]
+    results, wavenumbers = xr.concat(rows, "survey"), [0.12, 0.3] if args.quick else [0.035, 0.12]
     for name in (str(name) for name in results if results[name].ndim == 1):
         study.show(name, results[name])
     study.show_curves(results, [wavenumbers[0], 0.07, 0.1, 0.5, 1.0])

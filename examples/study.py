@@ -50,7 +50,8 @@ def show(name: str, values: xr.DataArray) -> None:
     """Print the mean, the scatter and the extremes over all fields."""
     numbers = np.ravel(values)
     print(
-        f"{name:<46}{numbers.mean():10.4g} +- {numbers.std():<9.2g}({numbers.min():.4g} to {numbers.max():.4g})"
+        f"{name:<46}{numbers.mean():10.4g} +- {numbers.std():<9.2g}({numbers.min():.4g} to "
+        f"{numbers.max():.4g})"
     )
 
 

@@ -20,7 +20,7 @@ def run():
     a = random_cube(SHAPE)
     tracers = xlim.stack_tracers({"a": a, "b": a + random_cube(SHAPE, 1)})
     with scipy.fft.set_workers(-1):
-        with mock.patch.object(fft, "_ducc", lambda: None):
+        with mock.patch.object(fft, "_ducc", return_value=None):
             against_ffts(tracers, "", 1.7)
             small = random_cube((512, 30, 30))
             ours, bare = best_times(

@@ -57,7 +57,7 @@ def run():
             return multiply(cubes, table, response, *args, **options)
 
         with (
-            mock.patch.object(fft, "_ducc", lambda: None),
+            mock.patch.object(fft, "_ducc", return_value=None),
             mock.patch("scipy.sparse.linalg.cg", timed),
             mock.patch.object(solver, "multiply", noted),
         ):
@@ -66,7 +66,7 @@ def run():
                     "co", noise=noise, covariance=model, periodic=periodic
                 ).iterations
             )
-        # An iteration transforms both tracers there and back, for the matrix and the preconditioner.
+        # Both tracers go there and back, for the matrix and for the preconditioner.
         arrays = [np.ones(shape) for shape in (max(shapes), SHAPE) for _ in range(2)]
         with scipy.fft.set_workers(-1):
             (bare,) = best_times(

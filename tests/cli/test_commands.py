@@ -67,7 +67,8 @@ def test_spectrum_prints_writes_and_draws_what_the_library_gives(run, survey):
         1e-5,
     )
     run(
-        "spectrum cube.fits --line co10 --cross galaxies.csv --cylindrical -o cross.nc --plot cross.pdf"
+        "spectrum cube.fits --line co10 --cross galaxies.csv --cylindrical -o cross.nc --plot "
+        "cross.pdf"
     )
     expected = survey.cube.lim.cross_spectrum(survey.galaxies, bins={"k_perp": None, "k_par": None})
     assert_close(xlim.open_dataset("cross.nc"), expected, 1e-5)
@@ -93,7 +94,8 @@ def test_a_label_in_a_csv_cell_is_no_formula(run):
 def test_reconstruct_writes_the_map_its_filter_and_a_figure(run, survey, text):
     Path("model.csv").write_text(text or "", encoding="utf-8")
     run(
-        f"reconstruct cube.fits galaxies.csv --line co10 --signal-power {'model.csv' if text else 900} -o map.nc"
+        "reconstruct cube.fits galaxies.csv --line co10 --signal-power "
+        f"{'model.csv' if text else 900} -o map.nc"
     )
     assert_close(
         xlim.open_cube("map.nc").values, survey.lim.lcb("cube", signal_power=900).values, 1e-4
@@ -119,7 +121,8 @@ def test_a_comap_file_and_a_catalogue_reach_a_map_with_error_bars(run):
         }
     ).to_csv("galaxies.csv")
     run(
-        "reconstruct comap.h5 galaxies.csv --method posterior --samples 3 --seed 1 --bins 3 -o map.nc"
+        "reconstruct comap.h5 galaxies.csv --method posterior --samples 3 --seed 1 --bins 3 -o "
+        "map.nc"
     )
     result = xlim.open_dataset("map.nc")
     assert np.isfinite(result.error).all()

@@ -202,7 +202,7 @@ def test_a_disk_that_fills_gives_a_clear_error_and_no_output(staged, monkeypatch
 
     write = scratch._write
     monkeypatch.setattr(scratch, "_write", lambda file, *args: write(Full(), *args))
-    with pytest.raises(OSError, match="No space left on device.*scratch_dir"):
+    with pytest.raises(OSError, match=r"No space left on device.*scratch_dir"):
         reconstruct(trio()[0].chunk()).lim.to_netcdf("out.nc")
     assert os.listdir() == ["scratch"]
 

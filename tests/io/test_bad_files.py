@@ -33,7 +33,7 @@ def test_a_truncated_file_is_refused_by_name(kind, kept):
     padding = 2880 if kind == "fits" else 0
     os.truncate("survey", int((os.path.getsize("survey") - padding) * kept))
     with pytest.raises(
-        ValueError, match="survey' (is empty|is truncated|cannot be read|is not NetCDF)"
+        ValueError, match=r"survey' (is empty|is truncated|cannot be read|is not NetCDF)"
     ):
         xlim.open_cube("survey", chunks="auto")
 
@@ -106,7 +106,7 @@ def test_nothing_is_unpickled_or_evaluated():
 def test_a_newer_format_says_so():
     sky().to_dataset(name="t").assign_attrs(xlim_format_version=2).to_netcdf("new.nc")
     for path in "new.nc", write_fits(XLIMFMT=2):
-        with pytest.raises(ValueError, match="newer format version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"newer format version 2.*Upgrade"):
             xlim.open_dataset(path)
 
 
@@ -123,7 +123,7 @@ def test_the_wrong_kind_of_file_names_the_right_call():
     ]:
         with pytest.raises(ValueError, match=message):
             call(path)
-    with pytest.raises(FileNotFoundError, match="absent.nc"):
+    with pytest.raises(FileNotFoundError, match=r"absent.nc"):
         xlim.open_cube("absent.nc")
 
 

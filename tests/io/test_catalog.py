@@ -27,15 +27,20 @@ TEXTS = {
     "title": "RA, Dec and z of my galaxies,,\nmade 2024-01-05\n\n" + CLEAN,
     "comments": "# columns: ra dec z\n" + CLEAN.replace("\nb", "\n# checked\nb"),
     "empty rows": CLEAN.replace("\n", "\n,,,\n\n"),
-    "commented header": "# RAJ2000  Dec (deg)   z_spec\n  150.125 -0.51 2.85  # bright\n  150.25   2.5  2.9\n",
+    "commented header": "# RAJ2000  Dec (deg)   z_spec\n  150.125 -0.51 2.85  # bright\n  150.25 "
+    "  2.5  2.9\n",
     "units row": "RA|DE|Redshift\ndeg|deg|\n---|---|---\n150.125|-0.51|2.85\n150.25|2.5|2.9\n",
-    "markdown": "| ra | dec | z |\n|---|---|---|\n| 150.125 | -0.51 | 2.85 |\n| 150.25 | 2.5 | 2.9 |\n",
+    "markdown": "| ra | dec | z |\n|---|---|---|\n| 150.125 | -0.51 | 2.85 |\n| 150.25 | 2.5 | "
+    "2.9 |\n",
     "trailing separators": CLEAN.replace("5\n", "5,\n").replace("9\n", "9,\n"),
     "colons": "ra dec z\n10:00:30.0 -00:30:36 2.85\n10:01:00 +02:30:00 2.9\n",
-    "letters": "ra,dec,z\n10h00m30s,\N{MINUS SIGN}0d30m36s,2.85\n150d15m00s,2\N{DEGREE SIGN}30\N{PRIME}00\N{DOUBLE PRIME},2.9\n",
+    "letters": "ra,dec,z\n10h00m30s,\N{MINUS SIGN}0d30m36s,2.85\n"
+    "150d15m00s,2\N{DEGREE SIGN}30\N{PRIME}00\N{DOUBLE PRIME},2.9\n",
     "spaces": "ra,dec,z\n10 00 30,-00 30 36,2.85\n10 01 00,02 30 00,2.9\n",
-    "hours": f"RA [h],Dec [rad],z\n{150.125 / 15},{np.radians(-0.51)},2.85\n{150.25 / 15},{np.radians(2.5)},2.9\n",
-    "sextractor": "#   1 ALPHA_J2000 Right ascension [deg]\n#   2 DELTA_J2000 Declination [deg]\n#   3 Z_PHOT\n150.125 -0.51 2.85\n150.25 2.5 2.9\n",
+    "hours": f"RA [h],Dec [rad],z\n{150.125 / 15},{np.radians(-0.51)},2.85\n"
+    f"{150.25 / 15},{np.radians(2.5)},2.9\n",
+    "sextractor": "#   1 ALPHA_J2000 Right ascension [deg]\n#   2 DELTA_J2000 Declination [deg]\n"
+    "#   3 Z_PHOT\n150.125 -0.51 2.85\n150.25 2.5 2.9\n",
 }
 
 
@@ -96,6 +101,13 @@ def test_rows_with_no_position_are_kept_and_counted():
     with pytest.warns(xlim.XlimWarning, match="Of the 5 rows .* 4 have no position"):
         rows = read("id,ra,dec,z\n1,,,2\n2,10,N/A,2\n3,10,-99,2\n4,10,5,2\n5,10,5\n")
     assert np.isnan(rows).any(axis=1).tolist() == [True, True, True, False, True]
+
+
+def test_a_row_that_starts_with_a_hash_is_never_dropped_silently():
+    with pytest.warns(xlim.XlimWarning, match="1 have no position"):
+        assert len(read("ra,dec,z\n#VALUE!,2,3\n1,2,3\n")) == 2
+    with pytest.warns(xlim.XlimWarning, match="1 rows start with a comment mark"):
+        assert len(read("id,ra,dec,z\n#7,1,2,3\n8,1,2,3\n")) == 1
 
 
 @pytest.mark.parametrize(

@@ -168,7 +168,7 @@ def test_a_disk_that_fills_is_named_and_leaves_no_partial_file(write):
     handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, limits[1]))
     try:
-        with pytest.raises(OSError, match="Writing 'cube' failed.*disk full"):
+        with pytest.raises(OSError, match=r"Writing 'cube' failed.*disk full"):
             write(cube, "cube")
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)

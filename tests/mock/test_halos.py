@@ -42,7 +42,8 @@ def test_colossus_is_left_as_it_was_found_and_writes_no_cache(tmp_path):
     code = (
         "import xlim; from colossus.cosmology import cosmology as c; halos = xlim.mock.HaloModel();"
         "halos.bias(1e12, 1); assert c.current_cosmo is None;"
-        "mine = c.setCosmology('WMAP9', persistence=''); halos.mass_function(1e12, 1); assert c.getCurrent() is mine"
+        "mine = c.setCosmology('WMAP9', persistence=''); halos.mass_function(1e12, 1); assert "
+        "c.getCurrent() is mine"
     )
     subprocess.run(
         [sys.executable, "-c", code], check=True, env=os.environ | {"HOME": str(tmp_path)}

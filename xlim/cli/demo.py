@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import xlim
 from xlim.cli import arguments, outputs
+from xlim.mock.surveys import comap_pathfinder
+from xlim.observe.transfer import smooth
+from xlim.plotting.plot import plot
+from xlim.reconstruct.filters import lcb, wiener
+from xlim.spectra.power import correlation, power_spectrum
 
 SUMMARY = "simulate a COMAP Pathfinder survey with galaxies, and reconstruct it"
 EXAMPLE = "xlim demo --seed 2 -o demo.nc"
@@ -36,24 +40,24 @@ def run(args: argparse.Namespace) -> None:
     figure_path = os.path.splitext(args.output)[0] + ".png"
     arguments.check_outputs([args.output, figure_path], args)
     print("Simulating three COMAP Pathfinder fields: CO(1-0) at z = 3, and galaxies.", flush=True)
-    survey = xlim.mock.comap_pathfinder(seed=args.seed)
+    survey = comap_pathfinder(seed=args.seed)
     options: dict[str, Any] = {
-        "signal_power": xlim.power_spectrum(survey["signal"], average_over="field"),
+        "signal_power": power_spectrum(survey["signal"], average_over="field"),
         "average_over": "field",
     }
     maps = {
-        "Wiener": xlim.wiener(survey["observed"], **options),
-        "LCB": xlim.lcb(survey, "observed", **options),
+        "Wiener": wiener(survey["observed"], **options),
+        "LCB": lcb(survey, "observed", **options),
     }
     r = {
-        name: xlim.correlation(each, survey["signal"], bins=_EDGES, average_over="field")
+        name: correlation(each, survey["signal"], bins=_EDGES, average_over="field")
         for name, each in maps.items()
     }
     print("\nCorrelation r(k) with the true signal\nk (1/Mpc)  Wiener    LCB")
-    for k, wiener, lcb in zip(
+    for k, alone, together in zip(
         r["LCB"]["k"].values, r["Wiener"].values, r["LCB"].values, strict=True
     ):
-        print(f"{k:9.3f}  {wiener:6.2f} {lcb:6.2f}")
+        print(f"{k:9.3f}  {alone:6.2f} {together:6.2f}")
     print()
     result = survey.assign(wiener=maps["Wiener"], lcb=maps["LCB"])
     outputs.save(
@@ -72,15 +76,15 @@ def _figure(maps: dict[str, xr.DataArray], r: dict[str, xr.DataArray]) -> Any:
         [["Observed", "True signal", "r"], ["Wiener", "LCB", "r"]], width_ratios=[1, 1, 0.75]
     )
     planes = {
-        name: xlim.smooth(cube.isel(field=0), "15 Mpc").sel(frequency=slice(29, 31))
+        name: smooth(cube.isel(field=0), "15 Mpc").sel(frequency=slice(29, 31))
         for name, cube in maps.items()
     }
     limit = 4 * float(planes["True signal"].std())
     for name, cube in planes.items():
         scale = {} if name == "Observed" else {"vmin": -limit, "vmax": limit}
-        xlim.plot(cube.rename("T"), at={"dec": None}, ax=axes[name], **scale).set_title(name)
+        plot(cube.rename("T"), at={"dec": None}, ax=axes[name], **scale).set_title(name)
     for name, values in r.items():
-        xlim.plot(values, ax=axes["r"], label=name)
+        plot(values, ax=axes["r"], label=name)
     axes["r"].set(ylim=(0, 1), title="Correlation with the true signal")
     figure.suptitle("One slice of a simulated COMAP field, smoothed to 15 Mpc")
     return figure

@@ -41,7 +41,7 @@ def open_noise(text: str, args: argparse.Namespace) -> xr.DataArray | str:
 
 
 def open_power(text: str | None) -> Any:
-    """Return a stored spectrum, a table of k and power, or a number or ``cross`` as it was typed."""
+    """Return a stored spectrum, a table of k and power, or a number or ``cross`` as typed."""
     if text is None or text == "cross" or _is_quantity(text):
         return text
     path = existing(text)

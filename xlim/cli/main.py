@@ -24,10 +24,11 @@ _COMMANDS: dict[str, Any] = {
 }
 # The library's advice, in the command's own terms.
 _TRANSLATIONS = {
-    "cube.lim.assign(line='CO(1-0)'), or give rest_frequency": "--line 'CO(1-0)', or give --rest-frequency",
+    "cube.lim.assign(line='CO(1-0)')": "--line 'CO(1-0)'",
+    "give rest_frequency": "give --rest-frequency",
+    "use read_catalog": "give it after a cube, as a tracer",
     "cube.lim.assign(beam='4.5 arcmin')": "--beam '4.5 arcmin'",
     "cube.lim.assign(units='K')": "--units K",
-    "cube.lim.assign(cosmology=...)": "use it from Python",
     "lim.assign(cosmology=...)": "--cosmology",
     "lim.assign(units='Jy/sr')": "--units Jy/sr",
     "xlim.set_options(scratch_dir=...)": "--scratch-dir",

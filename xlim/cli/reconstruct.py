@@ -74,7 +74,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     masked.add_argument(
         "--noise",
         action="append",
-        help="a voxel's standard deviation, as '11 uK' or a cube; once for each cube, in order (default: each file's own)",
+        help="a voxel's standard deviation, as '11 uK' or a cube; once for each cube, in order "
+        "(default: each file's own)",
     )
     masked.add_argument(
         "--samples", type=int, metavar="N", help="constrained realisations, for error bars"
@@ -122,7 +123,8 @@ def _check_method(args: argparse.Namespace) -> None:
             )
     if args.method == "lcb" and args.signal_power is None and args.noise_power is None:
         raise ValueError(
-            "Give --signal-power (the line's own) or --noise-power (everything else's), or use --method posterior."
+            "Give --signal-power (the line's own) or --noise-power (everything else's), or use "
+            "--method posterior."
         )
     if outputs.is_fits(args.output) and args.samples:
         raise ValueError("FITS holds only the map. For samples and errors, write .nc or .zarr.")
@@ -151,9 +153,8 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
     )
     filter = design(covariance(tracers, **arguments.binning(args)).compute(), target, None, choices)
     for name in filter["tracer"].values[1:]:
-        print(
-            f"{name}: cross spectrum at {float(filter['significance'].sel(tracer=name).min()):.1f} sigma"
-        )
+        sigmas = float(filter["significance"].sel(tracer=name).min())
+        print(f"{name}: cross spectrum at {sigmas:.1f} sigma")
     return filter
 
 

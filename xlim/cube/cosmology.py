@@ -20,7 +20,8 @@ def cosmology_text(cosmology: Any) -> str:
     kind = type(cosmology).__name__
     if not isinstance(cosmology, cosmologies.FLRW) or _model(kind) is not type(cosmology):
         raise TypeError(
-            f"cosmology must be one of astropy's FLRW models, or a name like 'Planck18', not {kind}."
+            "cosmology must be one of astropy's FLRW models, or a name like 'Planck18', not "
+            f"{kind}."
         )
     name = cosmology.name
     if name in cosmologies.available and cosmology.is_equivalent(getattr(cosmologies, name)):

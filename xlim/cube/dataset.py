@@ -14,7 +14,7 @@ from xlim.cube.axes import find_axes, is_cube, kind_of
 
 Cubes = TypeVar("Cubes", xr.DataArray, xr.Dataset)
 
-# Marks the coordinate in which a gridded catalogue keeps uneven shot noise, and the cube it belongs to.
+# Marks both a gridded catalogue and the coordinate that holds its uneven shot noise.
 SHOT_NOISE_TAG = "shot_noise_id"
 # The Dataset attribute that names the cube a file is about.
 DEFAULT_CUBE = "default_cube"

@@ -26,7 +26,7 @@ def deposit(
     periodic: bool,
     lazy: bool,
 ) -> Array:
-    """Sum ``weights`` in float64 at ``points`` (3, n), which are in voxels from the first centre."""
+    """Sum ``weights`` in float64 at ``points`` (3, n), given in voxels from the first centre."""
     kernel = functools.partial(_slab, shape, cloud, periodic)
     if not lazy:
         return kernel(range(shape[0]), points, weights)

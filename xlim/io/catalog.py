@@ -142,7 +142,8 @@ def _from_memory(source: Any) -> Any:
     structured = getattr(getattr(source, "dtype", None), "names", None)
     if not (structured or isinstance(source, Mapping | table.Table)):
         raise TypeError(
-            f"A catalogue is a path, a Table, a DataFrame or a mapping of columns, not {type(source).__name__}."
+            "A catalogue is a path, a Table, a DataFrame or a mapping of columns, not "
+            f"{type(source).__name__}."
         )
     catalog = table.Table(dict(source) if isinstance(source, Mapping) else source, copy=False)
     catalog.meta = dict(catalog.meta)

@@ -11,22 +11,9 @@ from xlim._types import Numbers
 from xlim.cube.quantities import conversion, known_unit
 
 MISSING = (
-    "",
-    "nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "null",
-    "none",
-    "-",
-    "--",
-    "---",
-    "...",
-    "?",
-    "\N{EN DASH}",
-    "\N{EM DASH}",
-)
+    "", "nan", "na", "n/a", "<na>", "null", "none", "-", "--", "---", "...", "?", "\N{EM DASH}",
+    "#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#name?",
+)  # fmt: skip
 _PLAIN = str.maketrans(
     {
         "\N{MINUS SIGN}": "-",
@@ -39,7 +26,8 @@ _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|[-+]?inf")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(\.\d*)?")
 _PART = r"(\d{1,2}(?:\.\d*)?)"
 _SEXAGESIMAL = re.compile(
-    rf"([-+]?) ?(\d{{1,3}}(?:\.\d*)?) *([hd°º: ]|deg) *(?:{_PART}(?: *[m'\N{{PRIME}}\N{{RIGHT SINGLE QUOTATION MARK}}: ] *"
+    rf"([-+]?) ?(\d{{1,3}}(?:\.\d*)?) *([hd°º: ]|deg) *"
+    rf"(?:{_PART}(?: *[m'\N{{PRIME}}\N{{RIGHT SINGLE QUOTATION MARK}}: ] *"
     rf"(?:{_PART} *(?:s|\"|''|\N{{DOUBLE PRIME}}|\N{{RIGHT DOUBLE QUOTATION MARK}})?)?)?)?"
 )
 _HOURS = re.compile(r"h|hrs?|hours?|hourangle|h+\W?m+\W?s+", re.IGNORECASE)
@@ -118,7 +106,8 @@ def _number(text: str, row: int, name: str, small: bool) -> float:
     plain = text.replace(",", "" if grouped else ".")
     if not _NUMBER.fullmatch(plain):
         raise ValueError(
-            f"row {row + 1} has {name} = {text[:40]!r}, which is not a number. Mend it, or leave it empty."
+            f"row {row + 1} has {name} = {text[:40]!r}, which is not a number. Mend it, or leave "
+            "it empty."
         )
     return float(plain.replace("d", "e"))
 

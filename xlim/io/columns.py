@@ -9,7 +9,8 @@ from typing import Any
 
 _NAMES = {
     "ra": "ra raj2000 ra2000 raicrs rightascension alpha alphaj2000 targetra",
-    "dec": "dec de decl dej2000 decj2000 dec2000 deicrs decicrs declination delta deltaj2000 targetdec",
+    "dec": "dec de decl dej2000 decj2000 dec2000 deicrs decicrs "
+    "declination delta deltaj2000 targetdec",
     "glon": "glon l gall galacticlongitude",
     "glat": "glat b galb galacticlatitude",
     "redshift": "z redshift zspec specz zphot photoz photz zobs zhalo zbest zhelio zcmb zred",
@@ -58,7 +59,7 @@ def candidates(names: Sequence[str], role: str, columns: Columns) -> list[str]:
 
 
 def system_of(names: Sequence[str], columns: Columns, box: bool | None) -> tuple[str, ...] | None:
-    """Return the three roles that the columns come closest to filling, if they fill the first two."""
+    """Return the three roles that the columns best fill, if they fill the first two."""
     systems = _SYSTEMS if box is None else _SYSTEMS[2:] if box else _SYSTEMS[:2]
     asked = [system for system in systems if set(system) & (set(columns or ()) - {"redshift"})]
     filled = [

@@ -103,7 +103,8 @@ def _spectral_coord(
         hertz = (labels * (unit if str(unit) else u.Hz)).to_value("Hz", u.spectral())
         return "frequency", hertz, FREQUENCY_ATTRS | frame
     raise ValueError(
-        f"its spectral axis, {header.get(f'CTYPE{axis + 1}')}, is of a kind that xlim does not read."
+        f"its spectral axis, {header.get(f'CTYPE{axis + 1}')}, is of a kind that xlim does not "
+        "read."
     )
 
 

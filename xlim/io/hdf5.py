@@ -34,7 +34,8 @@ def layout_of(source: Source) -> str:
         if any("DIMENSION_LIST" in getattr(file.get(name), "attrs", ()) for name in names):
             return "netcdf"
     raise ValueError(
-        f"it is HDF5, but not NetCDF, a COMAP map or a 21cmFAST lightcone. It holds {sorted(names)[:8]}."
+        "it is HDF5, but not NetCDF, a COMAP map or a 21cmFAST lightcone. It holds "
+        f"{sorted(names)[:8]}."
     )
 
 

@@ -95,7 +95,8 @@ def read(path: str, variable: str | None = None) -> xr.Dataset:
         if kind == "text":
             raise FileError(
                 path,
-                "is not NetCDF, FITS, HDF5 or a NumPy archive. If it is a catalogue, use read_catalog.",
+                "is not NetCDF, FITS, HDF5 or a NumPy archive. If it is a catalogue, use "
+                "read_catalog.",
             )
         if kind == "fits":
             return read_fits(path, variable)

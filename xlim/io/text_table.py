@@ -15,6 +15,7 @@ import pandas as pd
 
 from xlim._deferred import table
 from xlim._limits import require_memory
+from xlim._warning import warn
 from xlim.io.cells import MISSING, looks_like_position
 from xlim.io.source import Source
 
@@ -33,7 +34,7 @@ _DESCRIBED = {
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED, _LONGEST_LINE = 2000, 100_000
 _COPIES = 5  # that decoding and parsing hold at once
-_COMMENT = r"[ \t]*\"?(?:#(?!N/A)|%|//)"
+_COMMENT = r"[ \t]*\"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)"  # not a spreadsheet's #VALUE!
 _RULE = re.compile(r"[-=+|\s:;,]*(?:---|===)[-=+|\s:;,]*")
 
 
@@ -57,6 +58,7 @@ def read_text_table(path: str, wanted: Wanted) -> Any:
             return table.Table.read(text.strip().split("\n"), format=name, guess=False)
     header = _find_header(text, wanted)
     body, units = _without_units_row(text[header.end :], header)
+    _report_commented_rows(path, body, header)
     result = table.Table.from_pandas(_rows(body, header))
     for name, unit in units.items():
         result[name].meta["unit"] = unit
@@ -173,6 +175,13 @@ def _is_unit(cell: str) -> bool:
     )
 
 
+def _report_commented_rows(path: str, body: str, header: _Header) -> None:
+    """Count comments that read as rows, since an object's name may start with a hash."""
+    lines = re.findall(rf"\n{_COMMENT}(.*)", body)
+    if count := sum(header.fits(line[:_LONGEST_LINE]) for line in lines):
+        warn(f"In '{path}', {count} rows start with a comment mark, and are left out.")
+
+
 def _rows(body: str, header: _Header) -> pd.DataFrame:
     spaces = header.delimiter == " "
     # Emptied, not removed, so that an error's line number still counts from the header.
@@ -205,7 +214,7 @@ def _rows(body: str, header: _Header) -> pd.DataFrame:
 
 
 def _require_even_rows(body: str, header: _Header) -> None:
-    """Name the first row that is too long or, between spaces, so short that its cells would shift."""
+    """Name the first row that is too long or, between spaces, so short that cells would shift."""
     for number, line in enumerate(body.split("\n")):
         spaces = header.delimiter == " "
         count = len(

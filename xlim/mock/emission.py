@@ -27,7 +27,8 @@ _LADDER = {
     "[CI](1-0)": 0.18,
 }
 INTERLOPERS = tuple(_LADDER)
-# log L_IR = alpha log L' + beta (Kamenetzky et al. 2016). The paper misprints CO(2-1)'s beta as -0.6.
+# log L_IR = alpha log L' + beta (Kamenetzky et al. 2016).
+# Chung (2023) misprints CO(2-1)'s beta as -0.6.
 _INFRARED_FITS = {"CO(1-0)": (1.27, -1.0), "CO(2-1)": (1.11, 0.6)}
 
 
@@ -63,7 +64,8 @@ class LineModel:
         object.__setattr__(self, "line", find_line(self.line))
         if not callable(self.luminosity) or not 0 <= self.scatter < np.inf:
             raise ValueError(
-                "A LineModel takes a function of the star-formation rate, and a scatter of 0 dex or more."
+                "A LineModel takes a function of the star-formation rate, and a scatter of 0 dex "
+                "or more."
             )
 
 

@@ -60,7 +60,8 @@ def select_galaxies(
         lightest = to_positive(min_mass, "Msun", "min_mass", bare=True, h=h_of(halos.frame.first))
         if lightest < halos.complete_above * (1 - 1e-6):
             raise ValueError(
-                f"The lightcone lists only halos above {halos.complete_above:.3g} Msun. Lower its resolved_mass or min_mass."
+                f"The lightcone lists only halos above {halos.complete_above:.3g} Msun. Lower its "
+                "resolved_mass or min_mass."
             )
         kept &= halos.mass > lightest
     if brighter_than is not None:

@@ -161,8 +161,17 @@ def _converted(text: str, sigma8: float, n_s: float) -> Any:
         raise ValueError("The halo model needs a cosmology with baryons: give it Ob0.")
     lambda_like = isinstance(given, cosmologies.LambdaCDM)
     return Cosmology(
-        name="xlim", flat=given.is_flat, H0=given.H0.value, Om0=given.Om0, Ode0=given.Ode0, Ob0=given.Ob0,
-        sigma8=sigma8, ns=n_s, Tcmb0=given.Tcmb0.value or _CMB_TEMPERATURE, Neff=given.Neff,
-        de_model="lambda" if lambda_like else "user", wz_function=None if lambda_like else given.w,
+        name="xlim",
+        flat=given.is_flat,
+        H0=given.H0.value,
+        Om0=given.Om0,
+        Ode0=given.Ode0,
+        Ob0=given.Ob0,
+        sigma8=sigma8,
+        ns=n_s,
+        Tcmb0=given.Tcmb0.value or _CMB_TEMPERATURE,
+        Neff=given.Neff,
+        de_model="lambda" if lambda_like else "user",
+        wz_function=None if lambda_like else given.w,
         persistence="",
-    )  # fmt: skip
+    )

@@ -64,7 +64,7 @@ class Lightcone:
         self._contents, self.mass, self.sfr = _contents, _contents.mass, _contents.sfr
 
     def __repr__(self) -> str:
-        return f"<Lightcone of {len(self.mass)} resolved halos in {self._contents.frame.first.size} voxels>"
+        return f"<Lightcone of {len(self.mass)} resolved halos>"
 
     def catalog(self) -> Any:
         """Return the resolved halos as an astropy Table, ready for ``grid_catalog``."""
@@ -107,7 +107,8 @@ def contents_of(lightcone: Lightcone) -> Contents:
     """Check that this is a lightcone, and open it."""
     if not isinstance(lightcone, Lightcone):
         raise TypeError(
-            f"Expected a result of halo_lightcone or catalog_lightcone, not {type(lightcone).__name__}."
+            "Expected a result of halo_lightcone or catalog_lightcone, not "
+            f"{type(lightcone).__name__}."
         )
     return lightcone._contents
 
@@ -307,7 +308,8 @@ def _model_for(frame: Frame, model: HaloModel | None) -> HaloModel:
     model = model or HaloModel(cosmology_of(frame.first))
     if not same_cosmology(model.cosmology, cosmology_of(frame.first)):
         raise ValueError(
-            "The halo model and the cube have different cosmologies. Use lim.assign(cosmology=halo_model.cosmology)."
+            "The halo model and the cube have different cosmologies. Use "
+            "lim.assign(cosmology=halo_model.cosmology)."
         )
     return model
 

@@ -30,7 +30,7 @@ def densities(
     amplitude: Numbers,
     generator: np.random.Generator,
 ) -> Iterator[tuple[Numbers, Numbers]]:
-    """Yield each rung's density, with a mean of 1, and its share of ``expected`` (channel, mass)."""
+    """Yield each rung's density, of mean 1, and its share of ``expected`` (channel, mass)."""
     rungs = _rungs(expected, amplitude)
     modes, correlation = (
         octant.white_modes(grid, generator, np.float32),

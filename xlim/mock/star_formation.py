@@ -111,11 +111,10 @@ def _looked_up(
     table: scipy.interpolate.RegularGridInterpolator, mass: ArrayLike, redshift: ArrayLike
 ) -> Numbers:
     z, m = table.grid
+    redshift = np.asarray(redshift, float)
     if np.min(redshift) < z[0] or np.max(redshift) > z[-1]:
         raise ValueError(f"The star-formation table holds only from z = {z[0]:g} to {z[-1]:g}.")
-    return np.asarray(
-        10 ** table((np.asarray(redshift), np.log10(np.asarray(mass)).clip(m[0], m[-1])))
-    )
+    return np.asarray(10 ** table((redshift, np.log10(np.asarray(mass, float)).clip(m[0], m[-1]))))
 
 
 def _ramp(x: Numbers, width: float) -> Numbers:

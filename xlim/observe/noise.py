@@ -74,7 +74,7 @@ def _add(
 
     def draw(item: tuple[Place, int]) -> None:
         field, group = item
-        generator = stream(entropy, cube_number, fields[field], group)
+        generator = stream(entropy, cube_number, int(fields[field]), group)
         noise = generator.standard_normal((depth, *plane), np.float32)
         here = np.flatnonzero(channels // depth == group)
         index: Place = (*field, slice(here[0], here[-1] + 1))

@@ -83,7 +83,8 @@ def _nearest(cube: xr.DataArray, axis: Axis, place: Any) -> int:
     offsets = np.abs((offsets + 180) % 360 - 180 if axis.kind in _LONGITUDES else offsets)
     if offsets.min() > np.abs(np.diff(ticks)).max(initial=0):
         raise ValueError(
-            f"{axis.name} = {place} is outside the cube, which runs from {ticks[0]:.6g} to {ticks[-1]:.6g} {unit}."
+            f"{axis.name} = {place} is outside the cube, which runs from {ticks[0]:.6g} to "
+            f"{ticks[-1]:.6g} {unit}."
         )
     return int(offsets.argmin())
 

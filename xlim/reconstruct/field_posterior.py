@@ -113,7 +113,8 @@ class FieldPosterior:
         )
         if clipped := int((prior.clipped & known).sum()):
             warn(
-                f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is above "
+                f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is "
+                "above "
                 "the total or below what the other tracers explain."
             )
         return prior

@@ -121,9 +121,17 @@ def posterior(
     powers = _powers(frame, covariance, signal_power if signal == "given" else 0.0)
     lazy = blocks.is_lazy(*frame.arrays, *sigmas, *powers)
     kernel = FieldPosterior(
-        frame.names, Binning(frame.grid, stored_edges(covariance)), gap, signal, estimated, samples,
-        entropy_of(seed), limits, 1 if lazy else thread_count(), False if lazy else OPTIONS["progress"],
-    )  # fmt: skip
+        frame.names,
+        Binning(frame.grid, stored_edges(covariance)),
+        gap,
+        signal,
+        estimated,
+        samples,
+        entropy_of(seed),
+        limits,
+        1 if lazy else thread_count(),
+        False if lazy else OPTIONS["progress"],
+    )
     return _labelled(frame, kernel, _solved(frame, kernel, sigmas, powers, lazy))
 
 

@@ -73,7 +73,7 @@ class Solver:
         self._inverse, self._rescale = self._preconditioner()
 
     def solve(self, data: Numbers, limits: Limits, step: Callable[[], object]) -> Solution:
-        """Return the signal's posterior mean. ``data`` is finite, and its means are removed here."""
+        """Return the signal's posterior mean. ``data`` is finite, and loses its means here."""
         right = (self._weight * self._centred(data)).ravel()
         iterations = 0
 
@@ -130,7 +130,7 @@ class Solver:
         ).ravel()
 
     def _preconditioner(self) -> tuple[Numbers, Numbers]:
-        """Invert the equations for typical, even noise, and match their diagonal to the true one."""
+        """Invert the equations for even noise, and match their diagonal to the true one."""
         typical = np.array([np.exp(np.log(each[each > 0]).mean()) for each in self._weight])
         even = np.eye(len(typical)) + self._coloured * np.outer(typical, typical)
         counts = self._inner.binning.counts.ravel()
