@@ -29,6 +29,17 @@ def label_axes(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(y, **AS_TEXT)
 
 
+def use_plain_log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis 0.05, 0.1, 0.2. Powers of ten collide on a short one."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if 5 < high / low < 100:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("{x:g}" if high / low <= 5 else ticker.NullFormatter())
+
+
 def add_colour_bar(ax: Any, mesh: Any, text: str) -> None:
     """Put a labelled colour bar beside the axes."""
     ax.figure.colorbar(mesh, ax=ax).set_label(text, **AS_TEXT)

@@ -8,7 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
-from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
+from xlim.plotting.labels import (
+    add_colour_bar,
+    add_legend,
+    label,
+    label_axes,
+    require_no_extras,
+    use_plain_log_ticks,
+)
 from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_edges
 
 _MOST_CURVES = 12
@@ -66,6 +73,7 @@ def _curves(
             **(own | style | {"label": own["label"]}),
         )
     ax.set_xscale("log")
+    use_plain_log_ticks(ax.xaxis)
     shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     if is_power and (shown > 0).any():
         # A logarithmic axis would hide negative power, which a cross spectrum may have.
@@ -96,9 +104,13 @@ def _image(values: xr.DataArray, text: str, is_power: bool, ax: Any, style: dict
     edges = [np.array([each[0] or each[1] / 2, *each[1:]]) for each in stored_edges(values)]
     add_colour_bar(ax, ax.pcolormesh(*edges, plane, **(own | style)), text)
     ax.set(xscale="log", yscale="log")
+    for axis in ax.xaxis, ax.yaxis:
+        use_plain_log_ticks(axis)
     label_axes(ax, *(label(dim, "Mpc-1") for dim in CYLINDRICAL))
 
 
 def _typical(values: Numbers) -> float:
     """Return the power of ten below which a signed axis is linear."""
-    return float(10 ** np.ceil(np.log10(np.median(np.abs(values[values < 0])))))
+    small = np.nanpercentile(np.abs(values[values != 0]), 20)
+    # Just above it, or rounding gives matplotlib a tick inside the linear part.
+    return float(10 ** np.ceil(np.log10(small))) * (1 + 1e-9)
