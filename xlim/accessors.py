@@ -36,6 +36,15 @@ class _Accessor:
     def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
         self._obj = obj
 
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(_CubeAccessor) and isinstance(self, _TracersAccessor):
+            raise AttributeError(f"lim.{name} is for one cube: dataset['name'].lim.{name}.")
+        if name in vars(_TracersAccessor) and isinstance(self, _CubeAccessor):
+            raise AttributeError(
+                f"lim.{name} is for a Dataset of tracers. Make one with xlim.stack_tracers."
+            )
+        return object.__getattribute__(self, name)
+
     geometry = property(_method(geometry.geometry))
     assign = _method(metadata.assign)
     to_units = _method(units.to_units)

@@ -87,9 +87,10 @@ def run():
             float(abs(local - remote).max() / local.std()),
             1e-5,
         )
-        local.lim.to_fits(second)
-        report("2 GiB of FITS to NetCDF: peak GiB", fresh(convert, second, first)[1], 1)
         os.remove(second)
+        local.lim.to_fits(fits := os.path.join(folder, "cube.fits"))
+        report("2 GiB of FITS to NetCDF: peak GiB", fresh(convert, fits, first)[1], 1)
+        os.remove(fits)
         times = []
         for shape, budget in (SMALL, SMALL_BUDGET), (LARGE, None):
             doubled = (2 * shape[0], *shape[1:])

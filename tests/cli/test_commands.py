@@ -88,6 +88,7 @@ def test_a_label_in_a_csv_cell_is_no_formula(run):
         "k,power\n0.001,900\n10,900\n",
         "# model\n0.001  900\n10 900\n",
         "\N{BYTE ORDER MARK}k;power\r\n0,001;900\r\n10;900\r\n",
+        "k [h/Mpc],power\n0.001,900\n10,900\n",
         None,
     ],
 )

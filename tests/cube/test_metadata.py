@@ -166,3 +166,40 @@ def test_any_text_gives_a_result_or_a_clear_error(text):
         assert refusal is None or len(refusal) > 30
     with contextlib.suppress(ValueError):
         assert np.isfinite(cube.lim.to_units(text)).all()
+
+
+def with_noise_maps():
+    maps = {"noise": abs(sky(seed=1)), "hits": abs(sky(seed=2)).assign_attrs(units="1")}
+    return xr.Dataset({"map": sky().assign_attrs(ancillary_variables="noise hits")} | maps)
+
+
+def test_noise_maps_follow_a_change_of_unit_and_never_become_tracers():
+    survey = with_noise_maps()
+    converted, centred = survey.lim.to_units("mK"), survey.lim.subtract_mean()
+    assert_close(converted.noise.values, survey.noise.values / 1000)
+    xr.testing.assert_identical(centred.noise, survey.noise)
+    for result in converted, centred, survey.lim.assign(units="K"):
+        assert list(result.lim.covariance().tracer_i.values) == ["map"]
+        assert result.hits.attrs["units"] == "1"
+
+
+def test_noise_that_no_longer_describes_a_map_is_dropped():
+    survey = with_noise_maps()
+    for result in survey.lim.smooth("9 Mpc"), survey.lim.convolve_beam("4 arcmin"):
+        assert list(result) == ["map"]
+    assert "noise" not in sky().assign_attrs(noise=1.0).lim.to_units("mK").attrs
+
+
+def test_gigahertz_that_are_labelled_as_megahertz_are_refused():
+    cube = sky()
+    cube.frequency.attrs["units"] = "MHz"
+    with pytest.raises(ValueError, match="before recombination"):
+        cube.lim.power_spectrum()
+
+
+def test_a_method_of_the_other_kind_of_object_says_where_it_is():
+    with pytest.raises(AttributeError, match="for one cube"):
+        with_noise_maps().lim.power_spectrum()
+    with pytest.raises(AttributeError, match="stack_tracers"):
+        sky().lim.lcb("co")
+    assert not hasattr(sky().lim, "nothing")

@@ -54,10 +54,11 @@ def world_of(path):
     header = fits.getheader(path)
     world = WCS(header)
     y, x = np.indices((header["NAXIS2"], header["NAXIS1"]))
-    spectral = world.spectral.pixel_to_world(np.arange(header["NAXIS3"]))
-    return world.celestial.pixel_to_world(x, y), spectral.to_value(
-        "Hz" if world.wcs.restfrq or spectral.unit == "Hz" else "m/s"
-    )
+    spectral = world.spectral  # through wcslib alone: a SpectralCoord may download IERS tables
+    if spectral.wcs.restfrq and not spectral.wcs.ctype[0].startswith("FREQ"):
+        spectral.wcs.sptr("FREQ-???")
+    channels = spectral.pixel_to_world_values(np.arange(header["NAXIS3"]))
+    return world.celestial.pixel_to_world(x, y), channels
 
 
 def assert_round_trips(cube, path):
@@ -260,3 +261,31 @@ def test_a_file_that_was_replaced_is_not_read_as_if_it_were_the_old_one():
     (2 * lazy).lim.to_fits("cube.fits")
     with pytest.raises(ValueError, match="has changed since it was opened"):
         lazy.compute()
+
+
+def test_labels_that_no_longer_follow_the_projection_are_refused():
+    cube = xlim.open_cube(write_fits()).lim.assign(line="CO(1-0)")
+    for moved in cube.assign_coords(dec=cube.dec + 0.05), cube.assign_coords(ra=cube.ra + 10):
+        with pytest.raises(ValueError, match="drop the projection"):
+            moved.lim.find_peaks(1)
+    plain = cube.assign_coords(dec=np.arange(8) / 10, ra=np.arange(10) / 10)
+    height = cube.lim.geometry.voxel_size[1]
+    for doubled in plain.drop_vars(["x_pixel", "y_pixel"]), cube.coarsen(ra=2, dec=2).mean():
+        assert doubled.lim.geometry.voxel_size[1] == pytest.approx(2 * height, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("write", "name"), [(xlim.to_netcdf, "a.fits"), (xlim.to_fits, "a.nc"), (xlim.to_zarr, "a.nc")]
+)
+def test_a_name_that_promises_another_format_is_refused(write, name):
+    with pytest.raises(ValueError, match="another format"):
+        write(sky(), name)
+
+
+def test_a_step_beside_a_partial_cd_matrix_is_used_and_a_missing_one_is_refused():
+    plain = xlim.open_cube(write_fits())
+    mixed = xlim.open_cube(write_fits(CDELT1=None, CDELT2=None, CD1_1=-0.05, CD2_2=0.05))
+    xr.testing.assert_allclose(mixed, plain)
+    for card in "CDELT1", "CDELT2", "CDELT3":
+        with pytest.raises(ValueError, match=f"Add the card {card}"):
+            xlim.open_cube(write_fits(**{card: None}))

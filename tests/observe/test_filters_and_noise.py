@@ -53,7 +53,7 @@ CALLS = {
     "spectrum": lambda c: c.lim.power_spectrum(),
     "wiener": lambda c: c.lim.wiener(signal_power=5),
     "lcb": lambda c: xlim.stack_tracers({"a": c, "b": trio(SHAPE)[0].b}).lim.lcb(
-        "a", noise_power=1e-3
+        "a", noise_power=1
     ),
     "posterior": lambda c: (
         c.to_dataset(name="a").lim.posterior("a", noise={"a": 0.5}).reconstruction

@@ -3,8 +3,11 @@ import io
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
 
 import xlim
+from tests.io.layouts import write_fits
 from tests.support import CYLINDRICAL, assert_close, sky, trio
 
 
@@ -74,3 +77,26 @@ def test_extra_dimensions_and_places_outside_are_named():
         fields.lim.plot()
     with pytest.raises(ValueError, match="outside the cube"):
         fields.lim.plot(at={"field": 0, "frequency": 50})
+
+
+def test_a_channel_can_be_chosen_by_its_redshift():
+    ax = sky().lim.plot(at={"redshift": 115.2712018 / sky().frequency[5].item() - 1})
+    assert_close(ax.collections[0].get_array(), sky()[5].values)
+
+
+def test_a_signed_cylindrical_spectrum_is_drawn_about_zero():
+    cross = sky((32, 24, 24)).lim.cross_spectrum(sky((32, 24, 24), seed=1), bins=CYLINDRICAL)
+    ax = cross.lim.plot()
+    ax.figure.savefig(io.BytesIO())
+    assert ax.collections[0].norm(0) == pytest.approx(0.5)
+
+
+def test_a_rotated_image_is_drawn_where_it_lies_on_the_sky():
+    cube = xlim.open_cube(write_fits(CROTA2=30.0, CRVAL2=40.0)).lim.assign(line="CO(1-0)")
+    world = WCS(fits.getheader("cube.fits")).celestial
+    ra, dec = world.pixel_to_world_values([8], [1])
+    catalog = {"ra": ra, "dec": dec, "z": [115.2712018e9 / cube.frequency[3].item() - 1]}
+    mesh, inside, _ = cube.lim.plot(catalog=catalog).collections
+    assert_close(mesh.get_coordinates()[1:3, 8:10].mean(axis=(0, 1)), [ra[0], dec[0]], 1e-6)
+    assert_close(inside.get_offsets(), [[ra[0], dec[0]]])
+    assert cube.lim.plot(at={"dec": None}).get_ylabel().endswith("through the centre")

@@ -155,6 +155,7 @@ def test_an_impossible_signal_power_clips_the_gain_and_says_so(signal_power, wei
     filter = xlim.design_filter(covariance, "a", signal_power=signal_power)
     assert_close(filter.weights.values[0], weights)
     assert filter.clipped.all()
+    assert filter.expected_correlation.isnull().all()
     with pytest.warns(xlim.XlimWarning, match="clipped to between 0 and 1 at k ="):
         trio()[0].lim.lcb("a", signal_power=signal_power, bins=EDGES)
 
@@ -257,3 +258,20 @@ def test_the_guard_ignores_unrelated_tracers_and_keeps_a_real_one():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         trio()[0].lim.lcb("a", **options)
+
+
+def test_a_power_in_h_units_is_converted():
+    cube = box(cosmology="Planck15")
+    expected = cube.lim.wiener(signal_power=2 / 0.6774**3)
+    for unit in "(Mpc/h)3", "(Mpc/h)^3", "Mpc3 / h3":
+        assert_close(cube.lim.wiener(signal_power=f"2 {unit}"), expected)
+
+
+def test_powers_that_are_likely_mistakes_are_pointed_out():
+    with pytest.raises(TypeError, match="not a cube"):
+        box().lim.wiener(signal_power=box())
+    with pytest.warns(xlim.XlimWarning, match="voxel_volume"):
+        (10 * box()).lim.wiener(noise_power=10)
+    beamed = box().lim.assign(beam="3 Mpc")
+    with pytest.warns(xlim.XlimWarning, match="spherical average"):
+        beamed.lim.wiener(signal_power=(beamed / 3).lim.power_spectrum(), bins=CYLINDRICAL)

@@ -16,6 +16,7 @@ from tests.support import (
 )
 
 SHAPE, SPACING = (6, 7, 8), (2.0, 3.0, 4.0)
+arbitrary_data = pytest.mark.filterwarnings("ignore:The data have:xlim.XlimWarning")
 
 
 def matter(k):
@@ -46,6 +47,7 @@ def dense(values, bins):
     return correlation[tuple(voxels[:, :, None] - voxels[:, None, :])]
 
 
+@arbitrary_data
 @pytest.mark.parametrize(
     "bins", [[0.1, 0.51, 0.93, 2.5], {"k_perp": [0, 0.51, 1.1], "k_par": [0, 0.7, 2]}]
 )
@@ -145,6 +147,7 @@ def test_the_interval_covers_the_truth_in_68_per_cent_of_voxels():
     )
 
 
+@arbitrary_data
 def test_opposite_edges_of_a_sky_cube_do_not_talk():
     cube = sky(np.zeros((8, 8, 48)))
     cube[4, 4, 0], cube[4, 4, 24] = 1, -1
@@ -273,3 +276,24 @@ def test_lazy_fields_stay_lazy_and_equal_eager_ones(average_over):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         trio()[0][["a", "b"]].lim.posterior("a", **options)
+
+
+def test_counting_the_noise_twice_is_noticed():
+    tracers = xr.Dataset({"a": box((16, 16, 16))})
+    with pytest.warns(xlim.XlimWarning, match=r"0\.5\d? times the variance"):
+        tracers.lim.posterior("a", noise={"a": 1}, covariance=tracers.lim.covariance())
+    tracers.lim.posterior("a", noise={"a": 0}, covariance=tracers.lim.covariance())
+
+
+def test_the_error_of_a_smoothed_posterior_is_that_of_its_smoothed_samples():
+    result = trio()[0].lim.posterior("a", tracers=[], noise={"a": 1}, samples=3, seed=1)
+    misses = (result.samples - result.reconstruction).lim.smooth("9 Mpc")
+    expected = np.sqrt((misses.values**2).mean(axis=0))
+    assert_close(result.lim.smooth("9 Mpc").error.values, expected)
+    assert_close(result.chunk().lim.smooth("9 Mpc").error.values, expected)
+
+
+def test_zeros_in_a_noise_map_are_pointed_out():
+    tracers = xr.Dataset({"a": 2 * box()})
+    with pytest.warns(xlim.XlimWarning, match="noise of 0 in 80 voxels"):
+        tracers.lim.posterior("a", noise={"a": (tracers.x > 0).drop_attrs()})

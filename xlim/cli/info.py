@@ -49,6 +49,7 @@ def _facts(cube: xr.DataArray) -> Iterator[tuple[str, str]]:
     axes, rest = find_axes(cube), rest_frequency_of(cube)
     for axis in axes.all:
         labels, unit = readable_labels(cube, axis)
+        labels = labels % 360 if axis.kind in ("ra", "glon") else labels
         yield str(axis.name), f"{labels[0]:.7g} to {labels[-1]:.7g} {'' if unit == '1' else unit}"
     missing = [] if "units" in cube.attrs else ["a unit (--units)"]
     yield "units", str(cube.attrs.get("units", "none"))

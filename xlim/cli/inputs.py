@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xlim.cli.arguments import open_other, split_name
+from xlim.cube.attributes import h_of
 from xlim.cube.quantities import split_quantity
 from xlim.io.catalog import holds_catalog
 from xlim.io.files import existing, format_of
@@ -40,14 +41,14 @@ def open_noise(text: str, args: argparse.Namespace) -> xr.DataArray | str:
     return text if _is_quantity(text) else open_other(text, args)
 
 
-def open_power(text: str | None) -> Any:
+def open_power(text: str | None, cube: xr.DataArray) -> Any:
     """Return a stored spectrum, a table of k and power, or a number or ``cross`` as typed."""
     if text is None or text == "cross" or _is_quantity(text):
         return text
     path = existing(text)
     if format_of(path) != "text":
         return open_dataset(path)
-    return read_power_table(path)
+    return read_power_table(path, h_of(cube))
 
 
 def _is_quantity(text: str) -> bool:

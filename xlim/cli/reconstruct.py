@@ -145,8 +145,8 @@ def _tracers(args: argparse.Namespace) -> tuple[dict[str, xr.DataArray], dict[st
 
 def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Dataset:
     choices = Choices(
-        open_power(args.signal_power),
-        open_power(args.noise_power),
+        open_power(args.signal_power, tracers[target]),
+        open_power(args.noise_power, tracers[target]),
         args.k_range,
         args.guard,
         warns=True,
@@ -192,7 +192,7 @@ def _posterior(
             {k: _loaded(v) if isinstance(v, xr.DataArray) else v for k, v in noise.items()},
         )
     options = {
-        "signal_power": open_power(args.signal_power),
+        "signal_power": open_power(args.signal_power, tracers[target]),
         "samples": args.samples or 0,
         "seed": args.seed,
         "guard": args.guard,

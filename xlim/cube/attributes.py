@@ -15,6 +15,7 @@ _STALE = frozenset(
     {
         "actual_range", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset",
         "_FillValue", "missing_value", "ancillary_variables", "shot_noise", "shot_noise_id",
+        "noise",
     }
 )  # fmt: skip
 
@@ -56,6 +57,11 @@ def h_of(cube: xr.DataArray | xr.Dataset) -> float:
 def units_of(cube: xr.DataArray) -> str:
     """Return the unit as text. A cube without one is dimensionless."""
     return str(cube.attrs.get("units", "")).strip() or "1"
+
+
+def is_dimensionless(cube: xr.DataArray) -> bool:
+    """Return whether a cube, such as a galaxy contrast, states that it has no unit."""
+    return cube.attrs.get("units") in ("1", "")
 
 
 def inherited(cube: xr.DataArray) -> dict[str, Any]:

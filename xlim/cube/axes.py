@@ -170,9 +170,11 @@ def require_two(values: Numbers, name: Hashable) -> None:
 
 def uneven(name: Hashable) -> ValueError:
     """Return the error for an axis with gaps, repeats or changing steps."""
+    wrapped = " If it crosses 0, first subtract 360 from the labels above 180."
     return ValueError(
         f"Axis {name!r} is not evenly spaced. Sort it with sortby, put dropped channels back as "
         "NaN with reindex, or resample it with interp."
+        + (wrapped if kind_of(name) in ("ra", "glon") else "")
     )
 
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Hashable
+from typing import TypeVar
 
 import xarray as xr
 
 from xlim._limits import MAX_TRACERS
 from xlim._types import Names
-from xlim.cube.axes import find_axes, is_cube, kind_of
+from xlim.cube.axes import find_axes, is_cube
 
 Cubes = TypeVar("Cubes", xr.DataArray, xr.Dataset)
 
@@ -20,6 +19,8 @@ SHOT_NOISE_TAG = "shot_noise_id"
 DEFAULT_CUBE = "default_cube"
 # The Dataset attribute that lists cubes, such as a simulation's truth, that no filter should see.
 NOT_TRACERS = "not_tracers"
+# CF's attribute for the variables, such as noise and hits, that describe a cube's values.
+ANCILLARY = "ancillary_variables"
 
 
 def as_names(names: Names) -> list[Hashable]:
@@ -73,7 +74,7 @@ def main_cube(dataset: xr.Dataset, subject: str, fix: str) -> Hashable:
 
 def ancillary_names(cube: xr.DataArray) -> list[str]:
     """Return the variables that describe a cube's values, as CF lists them."""
-    return str(cube.attrs.get("ancillary_variables", "")).split()
+    return str(cube.attrs.get(ANCILLARY, "")).split()
 
 
 def own_shot_noise(cube: xr.DataArray) -> Hashable | None:
@@ -89,26 +90,3 @@ def without_shot_noise(cube: xr.DataArray, *, keep_own: bool = False) -> xr.Data
     variables = cube.coords.variables.items()
     names = [name for name, v in variables if SHOT_NOISE_TAG in v.attrs and name != own]
     return cube.drop_vars(names) if names else cube
-
-
-def map_cubes(function: Callable[[xr.DataArray], xr.DataArray], obj: Cubes) -> Cubes:
-    """Apply a cube-to-cube function to a cube, or to each cube of a Dataset."""
-    if not isinstance(obj, xr.Dataset):
-        return function(obj)
-    results = {name: function(cube) for name, cube in cubes_of(obj).items()}
-    return obj.assign({name: cube.variable for name, cube in results.items()})
-
-
-def map_channels(function: Callable[[xr.DataArray], xr.DataArray], obj: Cubes) -> Cubes:
-    """Do as `map_cubes`, but also take one channel that was picked out of a cube."""
-    return map_cubes(functools.partial(_on_channel, function), obj)
-
-
-def _on_channel(function: Callable[[Any], xr.DataArray], cube: xr.DataArray) -> xr.DataArray:
-    if not isinstance(cube, xr.DataArray) or is_cube(cube):
-        return function(cube)
-    for name, variable in cube.coords.variables.items():
-        spectral = kind_of(name) in ("frequency", "redshift", "wavelength", "velocity", "z")
-        if spectral and variable.ndim == 0:
-            return function(cube.expand_dims([name])).squeeze(str(name))
-    return function(cube)

@@ -8,12 +8,13 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import QuantityLike
-from xlim.cube.attributes import rest_frequency_of
+from xlim.cube.attributes import is_dimensionless, rest_frequency_of
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.beam import BeamLike, beam_matrices, recorded_beam, with_beam
 from xlim.cube.cosmology import cosmology_text
-from xlim.cube.dataset import Cubes, cubes_of, map_channels
+from xlim.cube.dataset import Cubes, cubes_of
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT, find_line, known_line
+from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import known_unit, parse_unit, split_quantity, to_positive, unit_text
 from xlim.cube.spectral import FREQUENCY_ATTRS, frequencies_of
 
@@ -60,7 +61,13 @@ def assign(
     if units is not None:
         changes["units"] = unit_text(parse_unit(units, "the cube"))
     if isinstance(cube, xr.Dataset):
-        cubes = {name: _assigned(each, changes, beam) for name, each in cubes_of(cube).items()}
+        unitless = dict(changes)
+        if not all(map(is_dimensionless, cubes_of(cube).values())):
+            unitless.pop("units", None)  # beside a map in K, a galaxy contrast keeps its own
+        cubes = {
+            name: _assigned(each, unitless if is_dimensionless(each) else changes, beam)
+            for name, each in cubes_of(cube).items()
+        }
         return _with_cubes(cube, cubes)
     return map_channels(lambda each: _assigned(each, changes, beam), cube)
 

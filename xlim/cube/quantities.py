@@ -42,6 +42,7 @@ _SPELLINGS = {
 @functools.lru_cache(maxsize=256)
 def _parsed(text: str) -> u.UnitBase | None:
     text = re.sub(r"\bc(?=[kMG]pc)", "", text.strip())  # comoving is understood
+    text = re.sub(r"\(([kMG]pc) ?/ ?h\)(?:\^|\*\*)?(-?\d)", _expanded, text)
     if len(text) > _LONGEST_UNIT or re.search(r"(\*\*|\^|10[-+])\W*\d{3}", text):
         return None
     for name, patterns in _SPELLINGS.items():
@@ -55,6 +56,11 @@ def _parsed(text: str) -> u.UnitBase | None:
         return None
     sound = isinstance(unit, u.UnitBase) and np.isreal(unit.scale) and 0 < unit.scale < np.inf
     return unit if sound else None
+
+
+def _expanded(match: re.Match[str]) -> str:
+    """Spell out a power of (Mpc/h), which astropy does not read."""
+    return f"{match[1]}{match[2]} h{-int(match[2])}"
 
 
 def known_unit(unit: Any) -> u.UnitBase | None:

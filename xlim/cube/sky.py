@@ -21,6 +21,7 @@ from xlim.cube.axes import Axes, even_step, label_noise, labels_of
 from xlim.cube.spectral import base_labels
 
 PIXEL_COORDS = ("y_pixel", "x_pixel")
+_LABEL_DRIFT = 0.25  # pixels. Coarsening averages labels along a curve, which moves them a little.
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,36 @@ def sky_grid(cube: xr.DataArray, axes: Axes) -> SkyGrid:
         if header is None and axis is axes.y and np.abs(labels).max() > 90:
             raise ValueError(f"Axis {axis.name!r} runs past 90 degrees. Check its units.")
     shape = cube.sizes[axes.y.dim], cube.sizes[axes.x.dim]
+    if header is not None:
+        _require_labels_follow_wcs(cube, axes, header)
     return SkyGrid((first[0], first[1]), (step[0], step[1]), shape, axes.is_galactic, header)
+
+
+def _require_labels_follow_wcs(cube: xr.DataArray, axes: Axes, header: str) -> None:
+    """Refuse labels that were changed, since positions and sizes come from the WCS alone."""
+    centre = cube.coords.variables["x_pixel"].attrs.get("labels_through")
+    if centre is None:
+        return
+    y, x = (labels_of(cube, name) for name in PIXEL_COORDS)
+    wanted = _labels_through(load_wcs(header), y, x, centre)
+    for axis, labels in zip((axes.y, axes.x), wanted, strict=True):
+        offsets, steps = (
+            np.abs((each + 180) % 360 - 180)
+            for each in (base_labels(cube, axis) - labels, np.diff(labels))
+        )
+        rounding = 360 * label_noise(cube, axis.name)
+        if offsets.max() > _LABEL_DRIFT * steps.max() + rounding:
+            raise ValueError(
+                f"The labels of axis {axis.name!r} are up to {offsets.max():.3g} degrees from "
+                "where the cube's FITS projection puts them. To use them as a plain grid, drop "
+                "the projection with cube.drop_vars(['x_pixel', 'y_pixel'])."
+            )
+
+
+def _labels_through(celestial: Any, y: Numbers, x: Numbers, centre: Any) -> tuple[Numbers, Numbers]:
+    """Return the latitudes along a column and the longitudes along a row, which meet at (y, x)."""
+    lat = celestial.pixel_to_world_values(np.full_like(y, centre[1]), y)[1]
+    return lat, celestial.pixel_to_world_values(x, np.full_like(x, centre[0]))[0]
 
 
 def wcs_header(cube: xr.DataArray) -> str | None:
@@ -121,13 +151,14 @@ def pixel_coords(celestial: Any, dims: tuple[str, str], shape: tuple[int, int]) 
     cards = celestial.to_header(relax=True)
     header = cards.tostring(sep="\n", endcard=False, padding=False)
     y, x = (np.arange(length, dtype=float) for length in shape)
-    lon = celestial.pixel_to_world_values(x, np.full_like(x, y.mean()))[0]
-    lat = celestial.pixel_to_world_values(np.full_like(y, x.mean()), y)[1]
+    centre = np.array([y.mean(), x.mean()])
+    lat, lon = _labels_through(celestial, y, x, centre)
+    projection = {"wcs": header, "labels_through": centre}
     return {
         dims[0]: (dims[0], lat, {"units": "deg"}),
         dims[1]: (dims[1], lon, {"units": "deg"}),
         "y_pixel": (dims[0], y, {"long_name": "row in the WCS, from 0"}),
-        "x_pixel": (dims[1], x, {"long_name": "column in the WCS, from 0", "wcs": header}),
+        "x_pixel": (dims[1], x, {"long_name": "column in the WCS, from 0"} | projection),
     }
 
 

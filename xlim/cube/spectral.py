@@ -15,6 +15,7 @@ from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import conversion
 
 _BASE_UNITS = {"frequency": "Hz", "wavelength": "m", "velocity": "m/s", "redshift": "1"}
+_RECOMBINATION = 1100  # 1 + z
 _TYPICAL_UNITS = {"frequency": "GHz", "wavelength": "um", "velocity": "km/s"}
 
 FREQUENCY_ATTRS = {"units": "Hz", "standard_name": "radiation_frequency"}
@@ -122,6 +123,11 @@ def band_of(cube: xr.DataArray, axis: Axis) -> Band:
     stretch = 1 + redshifts_of(cube, axis)
     if stretch.min() <= 1:
         raise negative_redshift(cube, stretch.min() - 1)
+    if stretch.max() > _RECOMBINATION:
+        raise ValueError(
+            f"{describe(cube)} would reach z = {stretch.max() - 1:.3g}, before recombination. "
+            f"Check the line, and that cube[{axis.name!r}].attrs['units'] fits its labels."
+        )
     power, step = ax.even_power(1 / stretch, ax.label_noise(cube, axis.name), axis.name)
     return Band(-power, float(stretch[0] ** -power), step, len(stretch))
 

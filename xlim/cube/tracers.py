@@ -41,7 +41,7 @@ def stack_tracers(cubes: Mapping[str, xr.DataArray]) -> xr.Dataset:
     named = [_named(cube, name) for name, cube in cubes.items()]
     axis = find_axes(named[0]).los
     if axis.kind not in ("z", "redshift") and len({rest_frequency_of(c) for c in named}) > 1:
-        named[0] = _on_redshift_axis(named[0])
+        named[0] = on_redshift_axis(named[0])
     matched = on_one_grid(named)
     stack = xr.merge(matched, compat="minimal", join="exact", combine_attrs="override")
     stack.attrs = {}
@@ -55,7 +55,8 @@ def _named(cube: xr.DataArray, name: str) -> xr.DataArray:
     return cube if coordinate is None else cube.rename({coordinate: f"{name}_shot_noise"})
 
 
-def _on_redshift_axis(cube: xr.DataArray) -> xr.DataArray:
+def on_redshift_axis(cube: xr.DataArray) -> xr.DataArray:
+    """Label a sky cube's channels by redshift."""
     axis = find_axes(cube).los
     labels = ("redshift", redshifts_of(cube, axis), REDSHIFT_ATTRS)
     spectral = [

@@ -9,11 +9,12 @@ import xarray as xr
 
 from xlim._deferred import u
 from xlim._types import Numbers
-from xlim.cube.attributes import describe, inherited, units_of
+from xlim.cube.attributes import describe, inherited, is_dimensionless, units_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import required_beam, solid_angle
-from xlim.cube.dataset import Cubes, map_channels
+from xlim.cube.dataset import Cubes
 from xlim.cube.frame import as_float
+from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import known_unit, parse_unit, unit_text
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
@@ -44,11 +45,11 @@ def to_units(cube: Cubes, units: Any) -> Cubes:
     target = parse_unit(units, "the result")
 
     def convert(each: xr.DataArray) -> xr.DataArray:
-        if isinstance(cube, xr.Dataset) and each.attrs.get("units") in ("1", ""):
+        if isinstance(cube, xr.Dataset) and is_dimensionless(each):
             return each
         return _converted(each, target)
 
-    return map_channels(convert, cube)
+    return map_channels(convert, cube, "map")
 
 
 def is_per_beam(cube: xr.DataArray) -> bool:

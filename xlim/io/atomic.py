@@ -14,6 +14,8 @@ from xlim._types import PathLike
 from xlim.io.files import is_zarr
 from xlim.io.handles import forget
 
+_WRITERS = {".nc": "lim.to_netcdf", ".fits": "lim.to_fits", ".zarr": "lim.to_zarr"}
+
 
 @contextlib.contextmanager
 def replacing(path: PathLike, size: int, *, overwrite: bool, folder: bool = False) -> Iterator[str]:
@@ -40,6 +42,13 @@ def replacing(path: PathLike, size: int, *, overwrite: bool, folder: bool = Fals
             raise OSError(getattr(error, "errno", None) or errno.EIO, message) from error
         _move(draft, target)
     forget(target)
+
+
+def refuse_other_ending(path: PathLike, writer: str) -> None:
+    """Refuse a name that promises another format than the one being written."""
+    promised = _WRITERS.get(os.path.splitext(str(path).rstrip("/"))[1].lower(), writer)
+    if promised != writer:
+        raise ValueError(f"'{path}' is named as another format. Rename it, or use {promised}.")
 
 
 def writable(path: PathLike, *, overwrite: bool, folder: bool = False) -> str:

@@ -33,6 +33,8 @@ def axes_of(header: Any, shape: tuple[int, ...]) -> tuple[list[str | None], dict
         dims[world.wcs.lat], dims[world.wcs.lng] = _SKY_DIMS[world.wcs.lngtyp]
         dims[spectral], labels, attrs = _spectral_coord(world, spectral, lengths[spectral], header)
         coords[dims[spectral]] = (dims[spectral], labels, attrs)
+    for axis in dims:
+        _require_step(header, axis + 1, lengths[axis])
     for axis, length in enumerate(lengths):
         if axis not in dims and length > 1:
             name = re.sub(r"\W+", "_", types[axis]).strip("_").lower()
@@ -43,12 +45,27 @@ def axes_of(header: Any, shape: tuple[int, ...]) -> tuple[list[str | None], dict
 
 
 def _for_wcslib(header: Any) -> Any:
-    """Give idle axes the step that the standard requires."""
+    """Give idle axes the step that the standard requires, and finish a partial CD matrix."""
     header = header.copy()
+    matrix = _has(header, r"CD\d+_\d+") and not _has(header, r"PC\d+_?\d+")
     for axis in range(1, header["NAXIS"] + 1):
-        if header.get(f"CDELT{axis}") == 0 and header[f"NAXIS{axis}"] == 1:
+        step = header.get(f"CDELT{axis}")
+        if step == 0 and header[f"NAXIS{axis}"] == 1:
             header[f"CDELT{axis}"] = 1.0
+        elif matrix and step and not _has(header, rf"CD{axis}_\d+"):
+            header[f"CD{axis}_{axis}"] = step  # wcslib would ignore CDELT, and step by 1
     return header
+
+
+def _require_step(header: Any, axis: int, length: int) -> None:
+    if length > 1 and not _has(header, rf"CDELT{axis}|(CD|PC)0*{axis}(_\d+|\d\d\d)"):
+        raise ValueError(
+            f"its axis {header.get(f'CTYPE{axis}')} has no step. Add the card CDELT{axis}."
+        )
+
+
+def _has(header: Any, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, key) for key in header)
 
 
 def _spectral_axis(world: Any, types: list[str], shape: tuple[int, ...]) -> int:

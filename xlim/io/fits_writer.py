@@ -13,7 +13,7 @@ from xlim._types import Numbers, PathLike
 from xlim.cube.frame import Frame
 from xlim.fourier.blocks import as_slabs, is_lazy
 from xlim.fourier.cluster import streamed_here
-from xlim.io.atomic import replacing
+from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.fits_file import BLOCK
 from xlim.io.fits_header import header_of
 from xlim.io.source import Window
@@ -38,6 +38,7 @@ def to_fits(cube: xr.DataArray, path: PathLike, *, overwrite: bool = True) -> No
     >>> xlim.open_cube("part.fits").shape
     (64, 24, 16)
     """
+    refuse_other_ending(path, "lim.to_fits")
     frame = Frame([cube])
     if str(path).endswith(".gz"):
         raise ValueError(f"xlim does not compress FITS. Write '{str(path)[:-3]}', and gzip that.")

@@ -25,14 +25,14 @@ _NAMES = {
 _ADVICE = "its columns 'k' (in 1/Mpc) and 'power', and it is not two columns of numbers."
 
 
-def read_power_table(path: str) -> xr.DataArray:
+def read_power_table(path: str, h: float) -> xr.DataArray:
     """Read columns named k and power, as ``xlim spectrum`` writes them, or two with no header."""
     with reading(path):
         rows = read_text_table(path, Wanted(_located, True, _ADVICE))
         named = _roles(rows.colnames) or dict(zip(("k", "power"), rows.colnames, strict=True))
         unit = _unit(rows, named["power"])
         power = numbers_in(rows[named.pop("power")], "power")
-        coords = {role: ("k", _wavenumbers(rows, name)) for role, name in named.items()}
+        coords = {role: ("k", _wavenumbers(rows, name, h)) for role, name in named.items()}
         if np.isnan([power, coords["k"][1]]).all(axis=1).any() or np.isnan(coords["k"][1]).any():
             raise ValueError("a row has no k, or none has a power.")
         if not (np.diff(coords["k"][1]) > 0).all():
@@ -56,6 +56,6 @@ def _unit(rows: Any, name: str) -> str:
     return unit_of(rows[name], name.replace("(k)", ""))
 
 
-def _wavenumbers(rows: Any, name: str) -> Numbers:
-    factor = conversion(_unit(rows, name) or "1/Mpc", "1/Mpc", f"column {name!r}")
+def _wavenumbers(rows: Any, name: str, h: float) -> Numbers:
+    factor = conversion(_unit(rows, name) or "1/Mpc", "1/Mpc", f"column {name!r}", h=h)
     return numbers_in(rows[name], name, small=True) * factor

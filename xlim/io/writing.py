@@ -13,7 +13,7 @@ import xarray as xr
 from xlim._types import PathLike
 from xlim.cube.axes import find_axes
 from xlim.fourier.cluster import streamed_here
-from xlim.io.atomic import replacing
+from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.stored_form import encode
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**16, 2**22  # voxels
@@ -46,6 +46,7 @@ def to_netcdf(
     >>> xlim.open_cube("cube.nc").equals(cube)
     True
     """
+    refuse_other_ending(path, "lim.to_netcdf")
     dataset = encode(obj)
     encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in dataset.indexes}
     for name in dataset.data_vars:
@@ -73,6 +74,7 @@ def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool =
     True
     """
     require_zarr()
+    refuse_other_ending(path, "lim.to_zarr")
     dataset = encode(obj)
     for name, variable in dict(dataset.variables).items():
         if variable.chunks:  # Zarr's chunks are all of one size

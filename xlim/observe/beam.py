@@ -14,9 +14,10 @@ from xlim._types import Array, Numbers
 from xlim.cube import beam as beams
 from xlim.cube.attributes import describe, inherited
 from xlim.cube.beam import BeamLike
-from xlim.cube.dataset import Cubes, map_channels
+from xlim.cube.dataset import Cubes
 from xlim.cube.frame import Frame
 from xlim.cube.geometry import box_step
+from xlim.cube.mapping import map_channels
 from xlim.cube.sky import sky_grid
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes

@@ -6,8 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from xlim.cube.dataset import Cubes, map_channels
+from xlim.cube.dataset import Cubes
 from xlim.cube.frame import Frame
+from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
 from xlim.fourier.fields import demean
 
@@ -40,4 +41,4 @@ def subtract_mean(cube: Cubes, *, weights: Any = None, per_channel: bool = False
             demean(frame.arrays[0], weight, per_channel=per_channel, name=frame.names[0])
         )
 
-    return map_channels(subtract, cube)
+    return map_channels(subtract, cube, "keep")

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
 from xlim.cube.attributes import h_of
-from xlim.cube.dataset import Cubes, map_cubes
+from xlim.cube.dataset import Cubes
 from xlim.cube.frame import Frame
+from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.modes import Modes

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
-from xlim.cube.axes import Axis, find_axes, labels_of
+from xlim.cube.axes import Axes, Axis, find_axes, labels_of, require_two
 from xlim.cube.quantities import conversion, to_value
+from xlim.cube.sky import sky_grid, wcs_header
 from xlim.cube.spectral import base_labels
+from xlim.cube.tracers import on_redshift_axis
 from xlim.cube.voxels import to_voxels
 from xlim.io.catalog import load_catalog
 from xlim.observe.gridding import places_in
@@ -24,40 +27,59 @@ def plot_slice(
     cube: xr.DataArray, at: dict[Any, Any], catalog: Any, ax: Any, style: dict[str, Any]
 ) -> None:
     """Draw one plane, by default the middle channel."""
+    cube = require_no_extras(cube, find_axes(cube).dims)
+    if set(at) == {"redshift"} and find_axes(cube).los.kind not in ("z", "redshift"):
+        cube = on_redshift_axis(cube)
     axes = find_axes(cube)
-    cube = require_no_extras(cube, axes.dims)
+    cut, vertical, horizontal = _roles(axes, at)
+    index = _nearest(cube, cut, next(iter(at.values()), None))
+    plane = cube.isel({cut.dim: index}).transpose(vertical.dim, horizontal.dim).values
+    x, y = (readable_labels(cube, axis)[0] for axis in (horizontal, vertical))
+    for axis, ticks in (horizontal, x), (vertical, y):
+        require_two(ticks, axis.name)
+    locate = _locator(cube, axes, x, y, on_sky=cut is axes.los and _is_skewed(cube, axes))
+    corners = locate(*(np.mgrid[: len(y) + 1, : len(x) + 1] - 0.5))
+    mesh = ax.pcolormesh(*corners, plane, **({"rasterized": True} | _colours(plane, style)))
+    name = cube.name or cube.attrs.get("long_name", "intensity")
+    add_colour_bar(ax, mesh, label(name, cube.attrs.get("units")))
+    _annotate(ax, cube, (cut, vertical, horizontal), index)
+    if catalog is not None:
+        places = places_in(load_catalog(catalog, None, box=axes.is_box), cube, axes)
+        voxels = to_voxels(cube, axes, places)
+        depth, across, up = (voxels[axes.all.index(axis)] for axis in (cut, horizontal, vertical))
+        inside = np.isfinite(_between(x, across) + _between(y, up))
+        _overlay(ax, np.abs(depth - index)[inside], *locate(up[inside], across[inside]))
+
+
+def _roles(axes: Axes, at: dict[Any, Any]) -> tuple[Axis, Axis, Axis]:
+    """Return the axis that is cut, the vertical one and the horizontal one."""
     named = [axis for axis in axes.all if {axis.name, axis.dim, axis.kind} & at.keys()]
     if len(named) != len(at) or len(at) > 1:
         raise ValueError(
             f"at names one axis to cut, among {[a.name for a in axes.all]}, not {list(at)}."
         )
-    cut = named[0] if named else axes.los
-    vertical, horizontal = (
-        (axes.y, axes.x) if cut is axes.los else (axes.x if cut is axes.y else axes.y, axes.los)
-    )
-    index = _nearest(cube, cut, next(iter(at.values()), None))
-    plane = cube.isel({cut.dim: index}).transpose(vertical.dim, horizontal.dim).values
-    (x, x_unit), (y, y_unit) = (readable_labels(cube, axis) for axis in (horizontal, vertical))
-    mesh = ax.pcolormesh(x, y, plane, **({"rasterized": True} | _colours(plane, style)))
-    add_colour_bar(
+    if not named or named[0] is axes.los:
+        return axes.all
+    return named[0], axes.x if named[0] is axes.y else axes.y, axes.los
+
+
+def _annotate(ax: Any, cube: xr.DataArray, roles: tuple[Axis, Axis, Axis], index: int) -> None:
+    axes, (cut, vertical, horizontal) = find_axes(cube), roles
+    (places, unit), (y, y_unit), (x, x_unit) = (readable_labels(cube, axis) for axis in roles)
+    frame, is_map = _frame_note(cube, axes), cut == axes.los
+    note = " through the centre" if not is_map and _is_skewed(cube, axes) else ""
+    label_axes(
         ax,
-        mesh,
-        label(cube.name or cube.attrs.get("long_name", "intensity"), cube.attrs.get("units")),
+        label(horizontal.kind, x_unit) + (frame if is_map else ""),
+        label(vertical.kind, y_unit) + frame + note,
     )
-    label_axes(ax, label(horizontal.kind, x_unit), label(vertical.kind, y_unit))
-    places, unit = readable_labels(cube, cut)
-    ax.set_title(f"{label(cut.kind, unit)} = {places[index]:.6g}", **AS_TEXT)
+    place = places[index] % 360 if cut.kind in _LONGITUDES else places[index]
+    ax.set_title(f"{label(cut.kind, unit)} = {place:.6g}{note}", **AS_TEXT)
     for axis, ticks, drawn in (horizontal, x, ax.xaxis), (vertical, y, ax.yaxis):
         if axis.kind in _LONGITUDES and not 0 <= ticks.min() <= ticks.max() < 360:
             drawn.set_major_formatter(lambda value, _: f"{value % 360:.7g}")
     if horizontal.kind in _LONGITUDES:
         ax.xaxis.set_inverted(True)  # east is to the left
-    if catalog is not None:
-        voxels = to_voxels(
-            cube, axes, places_in(load_catalog(catalog, None, box=axes.is_box), cube, axes)
-        )
-        depth, across, up = (voxels[axes.all.index(axis)] for axis in (cut, horizontal, vertical))
-        _overlay(ax, np.abs(depth - index), _between(x, across), _between(y, up))
 
 
 def readable_labels(cube: xr.DataArray, axis: Axis) -> tuple[Numbers, str]:
@@ -67,6 +89,39 @@ def readable_labels(cube: xr.DataArray, axis: Axis) -> tuple[Numbers, str]:
     unit = str(cube[axis.name].attrs.get("units", ""))
     readable = {"Hz": "GHz", "m/s": "km/s"}.get(unit, unit)
     return labels_of(cube, axis.name) * conversion(unit, readable, str(axis.name)), readable
+
+
+def _is_skewed(cube: xr.DataArray, axes: Axes) -> bool:
+    """Return whether the labels miss a corner of a projected image by over a pixel."""
+    if wcs_header(cube) is None:
+        return False
+    sky = sky_grid(cube, axes)
+    rows, columns = np.meshgrid([0, sky.shape[0] - 1], [0, sky.shape[1] - 1])
+    lon, lat = sky.to_world(rows, columns)
+    east = (lon - base_labels(cube, axes.x)[columns] + 180) % 360 - 180
+    miss = np.hypot(east * np.cos(np.radians(lat)), lat - base_labels(cube, axes.y)[rows])
+    return bool(miss.max() > sky.pixel_size().min())
+
+
+def _locator(
+    cube: xr.DataArray, axes: Axes, x: Numbers, y: Numbers, *, on_sky: bool
+) -> Callable[[Numbers, Numbers], tuple[Numbers, Numbers]]:
+    """Return the map from a plane's fractional (row, column) to where that is drawn."""
+
+    def by_labels(rows: Numbers, columns: Numbers) -> tuple[Numbers, Numbers]:
+        return _between(x, columns), _between(y, rows)
+
+    def by_projection(rows: Numbers, columns: Numbers) -> tuple[Numbers, Numbers]:
+        lon, lat = sky_grid(cube, axes).to_world(rows, columns)
+        return x.mean() + (lon - x.mean() + 180) % 360 - 180, lat
+
+    return by_projection if on_sky else by_labels
+
+
+def _frame_note(cube: xr.DataArray, axes: Axes) -> str:
+    """Name a frame whose RA and Dec are far from those of catalogues and peaks."""
+    frame = "" if wcs_header(cube) is None else sky_grid(cube, axes).frame().name
+    return ", FK4" if frame.startswith("fk4") else ""
 
 
 def _nearest(cube: xr.DataArray, axis: Axis, place: Any) -> int:

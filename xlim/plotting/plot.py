@@ -34,9 +34,9 @@ def plot(
     ----------
     obj : DataArray or Dataset
     at : mapping, optional
-        Where to cut: ``{"frequency": "30 GHz"}`` for a channel map, ``{"dec": 52.5}`` for RA
-        against frequency, None for an axis's middle. By default, the middle channel. It also picks
-        labels of extra dimensions, as in ``{"field": 0}``.
+        Where to cut: ``{"frequency": "30 GHz"}`` or ``{"redshift": 2.8}`` for a channel map,
+        ``{"dec": 52.5}`` for RA against frequency, None for an axis's middle. By default, the
+        middle channel. It also picks labels of extra dimensions, as in ``{"field": 0}``.
     catalog : path, Table, DataFrame or mapping, optional
         Objects to overlay on a slice: filled if they lie in it, and open if in the next.
     ax : matplotlib Axes, optional

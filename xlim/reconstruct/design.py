@@ -21,6 +21,7 @@ from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tra
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
 
+_NEGLIGIBLE = 0.01
 # Name: what it spans besides the extra dimensions, whether it is a power, and its long name.
 _VARIABLES = {
     "weights": (("bins", "tracer"), False, "weight of each tracer's modes"),
@@ -61,9 +62,8 @@ def design_filter(
         ``weights`` (k, tracer), in the target's unit over each tracer's. In each bin, the
         reconstruction's ``expected_power``, its ``expected_correlation`` with the signal and the
         ``residual_power`` of their difference. ``clipped`` marks where the signal power was
-        impossible: there those three assume the nearest possible one. ``significance`` is each
-        cross spectrum's detection in sigma, and ``chance_power`` what as many unrelated tracers
-        would add to the map.
+        impossible: there the last two are NaN. ``significance`` is each cross spectrum's detection
+        in sigma, and ``chance_power`` what as many unrelated tracers would add to the map.
 
     Examples
     --------
@@ -184,6 +184,14 @@ def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Number
     return used
 
 
+def _warn_if_negligible(noise: Numbers, total: Numbers) -> None:
+    if noise.any() and (noise <= _NEGLIGIBLE * total).all():
+        warn(
+            f"noise_power is under {_NEGLIGIBLE:.0%} of the cube's power in every bin, so the "
+            "filter changes almost nothing. White noise has the power sigma**2 * voxel_volume."
+        )
+
+
 @dataclass(frozen=True)
 class _Solver:
     """Maps power, error and the given powers to the filter's variables, as plain arrays."""
@@ -215,6 +223,8 @@ class _Solver:
         ].sum(axis=-1)
         if self.warns:
             self._warn(clipped, sigmas)
+            if self.given == ("noise_power",) and not self.from_crosses:
+                _warn_if_negligible(given["noise_power"], total)
         per_bin = [np.where(used, each, np.nan) for each in expected]
         per_bin += [clipped, np.where(used, by_chance, np.nan)]
         return (

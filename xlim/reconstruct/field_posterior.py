@@ -21,6 +21,7 @@ from xlim.reconstruct.solver import Limits, Solver, noise_floor
 from xlim.reconstruct.weights import signal_from_crosses
 
 _SAMPLE_STREAM = 101
+_MISFIT = 1.4  # counting the noise twice gives up to 2
 _VECTORS = 14  # that conjugate gradients and the solver hold, for each tracer
 
 
@@ -78,9 +79,12 @@ class FieldPosterior:
         floor = noise_floor(sigma)
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
+        _warn_of_zeros(sigma, self.names)
         prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
         solver = Solver(sigma, prior, *self._responses(), self.threads)
-        mean, iterations, residual = solver.solve(data, self.limits, bar.update)
+        mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
+        if not self.estimated and residual <= 2 * self.limits.tolerance:
+            _warn_unless_typical(chi_squared, int(np.isfinite(sigma).sum()))
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
@@ -114,8 +118,7 @@ class FieldPosterior:
         if clipped := int((prior.clipped & known).sum()):
             warn(
                 f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is "
-                "above "
-                "the total or below what the other tracers explain."
+                "above the total or below what the other tracers explain."
             )
         return prior
 
@@ -141,6 +144,25 @@ class FieldPosterior:
                 f"{residual:.2g}, not {self.limits.tolerance:g}. Do not use this map. Raise "
                 "max_iterations, and check that no noise is far too low."
             )
+
+
+def _warn_of_zeros(sigma: Numbers, names: tuple[str, ...]) -> None:
+    for each, name in zip(sigma, names, strict=True):
+        if (zeros := int((each == 0).sum())) and zeros < np.isfinite(each).sum():
+            warn(
+                f"{name} has a noise of 0 in {zeros} voxels, which count as measured exactly. If "
+                "they are unobserved, use noise.where(noise > 0)."
+            )
+
+
+def _warn_unless_typical(chi_squared: float, count: int) -> None:
+    ratio = chi_squared / count
+    if not 1 / _MISFIT < ratio < _MISFIT and abs(ratio - 1) > 5 * math.sqrt(2 / count):
+        warn(
+            f"The data have {ratio:.2g} times the variance that covariance and noise imply, so the "
+            "map and its errors are off. Check their units. A covariance measured from the data "
+            "holds the noise already: leave it out to have one estimated."
+        )
 
 
 def _widened(

@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Bins, KRange, Names
+from xlim._warning import warn
 from xlim.cube.axes import find_axes
+from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
 from xlim.cube.frame import Frame
 from xlim.reconstruct.apply import apply_filter, reconstruction, spanning
 from xlim.reconstruct.design import Choices, design, with_target_first
-from xlim.spectra.bins import CYLINDRICAL, SPHERICAL
+from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, dims_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate
 
@@ -164,6 +166,10 @@ def with_extras_of(frame: Frame, *powers: Any) -> Frame:
     """Broadcast the frame over extra dimensions that only a given power has."""
     for power in powers:
         if isinstance(power, xr.Dataset | xr.DataArray):
+            if not set(power.dims).isdisjoint(frame.axes.dims):
+                raise TypeError(
+                    "A power is a spectrum, not a cube. Pass cube.lim.power_spectrum()."
+                )
             frame = spanning(frame, power, (*SPHERICAL, *CYLINDRICAL, "tracer_i", "tracer_j"))
     return frame
 
@@ -173,6 +179,7 @@ def _fitted(
 ) -> xr.DataArray:
     frame = with_extras_of(frame, choices.signal_power, choices.noise_power)
     estimate = Estimate(frame, bins, average_over)
+    _warn_if_averaged_over_beam(choices.signal_power, estimate)
     measures = len(frame.cubes) > 1 or choices.signal_power is None or choices.noise_power is None
     modes = estimate.modes(reuse=measures)
     if measures:
@@ -183,3 +190,13 @@ def _fitted(
         )
     filter = design(covariance_dataset(estimate, matrix), str(frame.first.name), None, choices)
     return reconstruction(frame, modes, filter, subtract=subtract)
+
+
+def _warn_if_averaged_over_beam(signal_power: Any, estimate: Estimate) -> None:
+    spherical = isinstance(signal_power, xr.Dataset | xr.DataArray) and "k" in signal_power.dims
+    beamed = not estimate.frame.first.attrs.keys().isdisjoint(BEAM_ATTRS)
+    if spherical and beamed and dims_of(estimate.binning) == CYLINDRICAL:
+        warn(
+            "signal_power is a spherical average, but the beam makes the signal differ along and "
+            "across the line of sight. Give it in the filter's cylindrical bins."
+        )

@@ -64,7 +64,8 @@ def posterior(
         Each tracer's standard deviation in a voxel. NaN data, and infinite or NaN noise, are
         unobserved. A gridded catalogue that is left out supplies its own shot noise.
     covariance : Dataset, optional
-        Of everything but that noise. By default it is estimated from weighted spectra.
+        Of everything but that noise; there is a warning if the two do not fit the data. By default
+        it is estimated from weighted spectra.
     signal_power : number, array, function of k, spectrum or "cross", optional
         As for `lcb`. By default all of the target's covariance is signal, so it has no interlopers.
     samples : int

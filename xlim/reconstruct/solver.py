@@ -27,6 +27,7 @@ class Solution(NamedTuple):
     mean: Numbers
     iterations: int
     residual: float
+    chi_squared: float  # of the data, under the covariance and the noise
 
 
 class Limits(NamedTuple):
@@ -97,7 +98,7 @@ class Solver:
         residual = np.linalg.norm(self._apply(solved) - right) / (np.linalg.norm(right) or 1)
         with_signal = np.column_stack([self._signal, self._power[:, 0, 1:]])[:, None]
         mean = self._multiply(self._weight * solved.reshape(data.shape), with_signal)[0]
-        return Solution(mean, iterations, float(residual))
+        return Solution(mean, iterations, float(residual), float(right @ solved))
 
     def simulate(self, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
         """Draw a signal from the prior, and the data that it would give."""

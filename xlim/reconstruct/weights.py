@@ -75,7 +75,11 @@ def _performance(
     with_signal = gain * signal + shared
     correlation = _ratio(with_signal, np.sqrt(expected.clip(0)) * np.sqrt(signal.clip(0)))
     residual = (signal - 2 * with_signal + expected).clip(0)
-    return Filter(weights, expected, correlation.clip(0, 1), residual, clipped)
+    # Where the signal power was impossible, the nearest possible one would claim a perfect map.
+    correlation, residual = (
+        np.where(clipped, np.nan, each) for each in (correlation.clip(0, 1), residual)
+    )
+    return Filter(weights, expected, correlation, residual, clipped)
 
 
 def _quadratic(matrix: Numbers, vector: Numbers) -> Numbers:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlim._types import Numbers
 from xlim.cube.attributes import h_of
+from xlim.cube.axes import is_cube
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion, split_quantity
 from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, bin_dims, has_bins, magnitude
@@ -25,6 +26,8 @@ def per_bin(value: Any, like: xr.Dataset, units: str | None, name: str) -> xr.Va
             raise ValueError(f"{name} must be one tracer's spectrum, with a variable 'power'.")
         common_cosmology([like, value])
         value = value["power"]
+    if isinstance(value, xr.DataArray) and is_cube(value):
+        raise TypeError(f"{name} must be a power, not a cube. Pass cube.lim.power_spectrum().")
     if isinstance(value, xr.DataArray):
         result, given = _from_labelled(value, like, name), value.attrs.get("units")
     else:
