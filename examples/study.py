@@ -91,6 +91,10 @@ def summary_figure(
         ylim=(top * 1e-5, top * 2),
     )
     right.set(xscale="log", xlabel="k (1/Mpc)", ylabel="r(k) with the true signal", ylim=(0, 1))
+    for ax in left, right:
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ticks = [k for k in (0.03, 0.05, 0.1, 0.2, 0.5, 1) if results.k[0] < k < results.k[-1]]
+        ax.set_xticks(ticks, [str(k) for k in ticks])
     left.legend(ncols=2, loc="lower left")
     right.legend()
     return figure

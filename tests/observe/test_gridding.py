@@ -92,3 +92,14 @@ def test_an_object_lands_in_its_voxel_across_ra_zero():
         "z": [115.2712018 / cube.frequency[5].item() - 1],
     }
     assert np.unravel_index(cube.lim.grid_catalog(place).values.argmax(), cube.shape) == (5, 2, 11)
+
+
+def test_the_shot_noise_counts_that_of_the_randoms():
+    grid, generator = box((16, 16, 16), spacing=(1, 1, 1)), np.random.default_rng(0)
+    catalog, randoms = (
+        {dim: generator.uniform(-0.5, 15.5, 60 * grid.size) for dim in "zyx"} for _ in range(2)
+    )
+    contrast = grid.lim.grid_catalog(catalog, randoms=randoms)
+    assert np.sqrt((contrast.shot_noise**2).mean()) == pytest.approx(
+        float(contrast.std()), rel=0.05
+    )

@@ -275,3 +275,22 @@ def test_powers_that_are_likely_mistakes_are_pointed_out():
     beamed = box().lim.assign(beam="3 Mpc")
     with pytest.warns(xlim.XlimWarning, match="spherical average"):
         beamed.lim.wiener(signal_power=(beamed / 3).lim.power_spectrum(), bins=CYLINDRICAL)
+
+
+def test_the_residual_power_of_a_guarded_filter_is_what_it_leaves():
+    signal = box((8, 8, 8))
+    tracers = xr.Dataset({"a": signal, "b": signal + 6 * box((8, 8, 8), seed=1)})
+    covariance = tracers.lim.covariance(bins=1)
+    power = covariance.power.values[0, 0, 0]
+    filter = xlim.design_filter(covariance, "a", signal_power=power, noise_power=power, guard=True)
+    own, other = filter.weights.values[0]
+    left = (signal - own * signal - other * tracers.b).lim.power_spectrum(bins=1).power.item()
+    assert other != 0
+    assert filter.residual_power.item() == pytest.approx(left + own**2 * power)
+
+
+def test_an_unrelated_tracers_significance_is_a_standard_normal_cut_at_zero():
+    tracers = xr.Dataset({"a": box((2000, 8, 8, 8)), "b": box((2000, 8, 8, 8), seed=1)})
+    filter = xlim.design_filter(tracers.lim.covariance(), "a", signal_power=1)
+    sigmas = filter.significance.sel(tracer="b").values
+    np.testing.assert_allclose([(sigmas > 0).mean(), (sigmas > 1).mean()], [0.5, 0.159], atol=0.035)

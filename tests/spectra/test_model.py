@@ -66,3 +66,18 @@ def test_the_model_matches_a_catalogue_whose_redshifts_were_scattered():
         cube, bias={"a": 1, "b": 1}, matter_power=1, redshift_error={"b": 0.005}, bins=bins
     )
     np.testing.assert_allclose(ratio, model.power[..., 0, 1], atol=0.04)
+
+
+def test_a_redshift_error_is_the_same_in_redshift_speed_and_length():
+    z = sky().lim.geometry.redshift
+    forms = (
+        0.004,
+        f"{299792.458 * 0.004 / (1 + z)} km/s",
+        f"{299792.458 * 0.004 / Planck18.H(z).value} Mpc",
+    )
+    first, *others = (
+        xlim.model_covariance(sky(), bias={"a": 1}, matter_power=1, redshift_error={"a": each})
+        for each in forms
+    )
+    for other in others:
+        assert_close(other.power, first.power)

@@ -206,3 +206,11 @@ def test_line_ratio_from_spectra_is_free_of_noise_bias():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         box().lim.power_spectrum(**options)
+
+
+def test_line_ratio_from_spectra_weights_each_bin_by_its_modes():
+    reference = sky()
+    line = reference.lim.smooth("10 Mpc")
+    slope = np.polyfit(reference.values.ravel(), line.values.ravel(), 1)[0]
+    ratio = xlim.line_ratio(line.lim.cross_spectrum(reference), reference.lim.power_spectrum())
+    assert ratio == pytest.approx(slope)
