@@ -75,7 +75,7 @@ def test_each_method_shows_its_functions_help_and_signature(obj):
 
 
 def test_importing_xlim_leaves_the_slow_packages_alone():
-    slow = "astropy matplotlib colossus h5py cf_xarray dask.array distributed scipy.fft tqdm"
+    slow = "astropy matplotlib colossus h5py cf_xarray dask.array distributed scipy.fft tqdm psutil"
     code = "import sys, xarray; old = set(sys.modules); import xlim; print(*set(sys.modules) - old)"
     assert not set(slow.split()) & set(
         subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     import dask.array as da
     import h5py
     import matplotlib.pyplot as plt
+    import psutil
     from astropy import constants, coordinates, table, wcs
     from astropy.io import fits
 else:
@@ -49,6 +50,7 @@ else:
     fits = _Deferred("astropy.io.fits")
     h5py = _Deferred("h5py")
     plt = _Deferred("matplotlib.pyplot")
+    psutil = _Deferred("psutil")
     table = _Deferred("astropy.table")
     u = _Deferred("astropy.units")
     wcs = _Deferred("astropy.wcs")

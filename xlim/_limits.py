@@ -1,6 +1,6 @@
 """Sizes well above real use, past which xlim refuses before it allocates."""
 
-import psutil
+from xlim._deferred import psutil
 
 MAX_BINS = 100_000
 MAX_TRACERS = 256

@@ -21,12 +21,13 @@ def run():
     tracers = xlim.stack_tracers({"a": a, "b": a + random_cube(SHAPE, 1)})
     with scipy.fft.set_workers(-1):
         with mock.patch.object(fft, "_ducc", return_value=None):
-            against_ffts(tracers, "", 1.7)
+            # First, as in a new process: after large arrays, the allocator favours it.
             small = random_cube((512, 30, 30))
             ours, bare = best_times(
                 small.lim.power_spectrum, lambda: scipy.fft.rfftn(small.values), repeats=100
             )
             report("power_spectrum of 512 x 30 x 30, repeated / its FFT", ours / bare, 5)
+            against_ffts(tracers, "", 1.7)
             against_others(a)
             tracemalloc.start()
             a.lim.power_spectrum()
@@ -54,7 +55,7 @@ def against_ffts(tracers, suffix, target):
         ),
     }
     for name, calls in jobs.items():
-        ours, bare = best_times(*calls)
+        ours, bare = best_times(*calls, repeats=20)
         report(
             f"{name}{suffix} / its SciPy FFTs ({ours:.3f} s / {bare:.3f} s)", ours / bare, target
         )

@@ -1,7 +1,9 @@
 """Catalogues, simulated surveys and the import."""
 
+import os
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 
@@ -29,11 +31,12 @@ def run():
     seconds, peak = fresh(simulate, "cii_survey")
     report("cii_survey: seconds", seconds, 90)
     report("cii_survey: peak GiB", peak, 4)
-    code = (
-        "import xarray, time; t = time.perf_counter(); import xlim; print(time.perf_counter() - t)"
-    )
-    report(
-        "import xlim, after xarray: seconds",
-        min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)),
-        0.2,
-    )
+    report("import xlim, after xarray: seconds", import_seconds(), 0.2)
+
+
+def import_seconds():
+    code = "import xarray, time; t = time.time(); import xlim; print(time.time() - t)"
+    with tempfile.TemporaryDirectory() as cache:  # an installed package has its bytecode
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        runs = [subprocess.check_output([sys.executable, "-c", code], env=env) for _ in range(5)]
+    return min(map(float, runs))

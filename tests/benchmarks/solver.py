@@ -40,6 +40,16 @@ def survey():
     )
 
 
+def fft_seconds(padded):
+    """Both tracers go there and back, for the matrix and for the preconditioner."""
+    arrays = [np.ones(shape) for shape in (padded, SHAPE) for _ in range(2)]
+    with scipy.fft.set_workers(-1):
+        return best_times(
+            lambda: [scipy.fft.irfftn(scipy.fft.rfftn(each), each.shape) for each in arrays],
+            repeats=3,
+        )[0]
+
+
 def run():
     tracers, noise, model = survey()
     for name, periodic in ("padded", False), ("periodic", True):
@@ -56,27 +66,22 @@ def run():
             shapes.add(response.binning.grid.shape)
             return multiply(cubes, table, response, *args, **options)
 
-        with (
-            mock.patch.object(fft, "_ducc", return_value=None),
-            mock.patch("scipy.sparse.linalg.cg", timed),
-            mock.patch.object(solver, "multiply", noted),
-        ):
-            iterations = int(
-                tracers.lim.posterior(
+        bare = []
+        for _ in range(3):  # in turn, so that both see the same machine
+            with (
+                mock.patch.object(fft, "_ducc", return_value=None),
+                mock.patch("scipy.sparse.linalg.cg", timed),
+                mock.patch.object(solver, "multiply", noted),
+            ):
+                result = tracers.lim.posterior(
                     "co", noise=noise, covariance=model, periodic=periodic
-                ).iterations
-            )
-        # Both tracers go there and back, for the matrix and for the preconditioner.
-        arrays = [np.ones(shape) for shape in (max(shapes), SHAPE) for _ in range(2)]
-        with scipy.fft.set_workers(-1):
-            (bare,) = best_times(
-                lambda arrays=arrays: [
-                    scipy.fft.irfftn(scipy.fft.rfftn(each), each.shape) for each in arrays
-                ]
-            )
+                )
+            bare.append(fft_seconds(max(shapes)))
+        iterations = int(result.iterations)
+        each = min(seconds) / iterations
         report(f"posterior, {name}: iterations", iterations, 99)
         report(
-            f"  an iteration / its SciPy FFTs ({seconds[0] / iterations:.2f} s / {bare:.2f} s)",
-            seconds[0] / iterations / bare,
+            f"  an iteration / its SciPy FFTs ({each:.2f} s / {min(bare):.2f} s)",
+            each / min(bare),
             2,
         )

@@ -85,6 +85,6 @@ def _figure(maps: dict[str, xr.DataArray], r: dict[str, xr.DataArray]) -> Any:
         plot(cube.rename("T"), at={"dec": None}, ax=axes[name], **scale).set_title(name)
     for name, values in r.items():
         plot(values, ax=axes["r"], label=name)
-    axes["r"].set(ylim=(0, 1), title="Correlation with the truth")
+    axes["r"].set(ylim=(0, 1), title="Against the truth")
     figure.suptitle("One slice of a simulated COMAP field, smoothed to 15 Mpc")
     return figure

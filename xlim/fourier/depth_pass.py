@@ -49,7 +49,7 @@ def reduce(
     def work(tile: Tile) -> Numbers:
         values = _load(tile, modes, holes, means)
         # Re(a conj(b)) is the sum of the real parts' product and the imaginary parts'.
-        parts = values[..., None].view(values.real.dtype).astype(float, order="C")
+        parts = values[..., None].view(values.real.dtype)
         return np.array([binning.total(each, _span(rows, tile)) for each in products(parts)])
 
     tiles = _tiles(modes)

@@ -35,7 +35,8 @@ def sky_inverse(modes: Numbers, width: int, out: Numbers) -> None:
     """Invert `sky_forward` for planes ``width`` wide, cropped to fit ``out``."""
     rows, columns = out.shape[-2:]
     if _ducc() and (modes.shape[-2], width) == (rows, columns):
-        _ducc().c2r(modes, axes=(-2, -1), lastsize=width, forward=False, inorm=2, out=out)
+        along_y = _ducc().c2c(modes, axes=(-2,), forward=False, inorm=2, out=np.empty_like(modes))
+        _ducc().c2r(along_y, axes=(-1,), lastsize=width, forward=False, inorm=2, out=out)
         return
     along_y = scipy.fft.ifft(modes, axis=-2)[..., :rows, :]
     out[...] = scipy.fft.irfft(along_y, n=width, axis=-1)[..., :columns]
@@ -43,17 +44,21 @@ def sky_inverse(modes: Numbers, width: int, out: Numbers) -> None:
 
 def depth_forward(modes: Numbers, depth: int) -> Numbers:
     """Transform the line of sight, zero-padded to ``depth``, into a new array."""
-    if _ducc() and modes.shape[-3] == depth:
-        return _ducc().c2c(modes, axes=(-3,), out=np.empty(modes.shape, modes.dtype))
-    return np.ascontiguousarray(scipy.fft.fft(modes, n=depth, axis=-3))
+    # Gathering whole rows first is faster than an FFT that strides through the large array.
+    tile = np.empty((*modes.shape[:-3], depth, *modes.shape[-2:]), modes.dtype)
+    tile[..., : modes.shape[-3], :, :], tile[..., modes.shape[-3] :, :, :] = modes, 0
+    if _ducc():
+        return _ducc().c2c(tile, axes=(-3,), out=tile)
+    return scipy.fft.fft(tile, axis=-3, overwrite_x=True)
 
 
 def depth_inverse(modes: Numbers, out: Numbers) -> None:
     """Invert `depth_forward`, cropped to fit ``out``. ``modes`` is overwritten."""
-    if _ducc() and modes.shape == out.shape:
-        _ducc().c2c(modes, axes=(-3,), forward=False, inorm=2, out=out)
-        return
-    out[...] = scipy.fft.ifft(modes, axis=-3, overwrite_x=True)[..., : out.shape[-3], :, :]
+    if _ducc():
+        values = _ducc().c2c(modes, axes=(-3,), forward=False, inorm=2, out=modes)
+    else:
+        values = scipy.fft.ifft(modes, axis=-3, overwrite_x=True)
+    out[...] = values[..., : out.shape[-3], :, :]
 
 
 def _into(out: Numbers | None, values: Numbers) -> Numbers:

@@ -17,7 +17,7 @@ from xlim._types import Numbers
 
 
 class Products(Protocol):
-    """Yields ``len(self)`` new arrays from real arrays stacked on the first axis."""
+    """Yields ``len(self)`` new float64 arrays from real arrays stacked on the first axis."""
 
     def __len__(self) -> int: ...
 
@@ -35,7 +35,9 @@ class AllPairs:
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
         for first, second in itertools.combinations_with_replacement(range(self.count), 2):
-            yield stack[first] * stack[second]
+            product = stack[first].astype(float, order="C")
+            product *= product if first == second else stack[second]
+            yield product
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class DisjointPairs:
         return 1 + int(np.prod(self.shape))
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
-        axes = range(len(self.shape))
+        axes, stack = range(len(self.shape)), stack.astype(float, order="C")
         splits = stack.reshape(*self.shape, -1)
         total = np.zeros(splits.shape[-1])
         for n_free in range(len(axes) + 1):
