@@ -1,5 +1,7 @@
 """CO(2-1) at z = 7 in COMAP-ERA, recovered with CO(1-0) from the same volume."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import study
@@ -69,6 +71,7 @@ def joint_figure(pairs: dict[str, Pair]) -> plt.Figure:
 
 def main() -> None:
     args, rows = study.options(__doc__, surveys=48), []
+    warnings.filterwarnings("ignore", "The cubes' beams differ")  # as they do in the paper
     for seed in study.seeds(args):
         survey = xlim.mock.comap_era(
             seed=seed, n_fields=1 if args.quick else 3, calibrated=not args.uncalibrated

@@ -203,3 +203,10 @@ def test_a_method_of_the_other_kind_of_object_says_where_it_is():
     with pytest.raises(AttributeError, match="stack_tracers"):
         sky().lim.lcb("co")
     assert not hasattr(sky().lim, "nothing")
+
+
+def test_a_files_noise_stays_noise_when_its_map_is_replaced():
+    survey = with_noise_maps().assign_attrs(default_cube="map")
+    survey = survey.assign(map=survey["map"].lim.to_units("mK"))
+    xr.testing.assert_identical(survey.lim.subtract_mean().noise, survey.noise)
+    assert list(xlim.stack_tracers(dict(survey)).lim.covariance().tracer_i.values) == ["map"]

@@ -216,3 +216,14 @@ def test_selections_keep_their_share_and_refuse_unlisted_halos():
     assert bright["sfr"].min() == pytest.approx(100, rel=0.01)
     with pytest.raises(ValueError, match="lists only halos above"):
         mock.select_galaxies(lightcone, min_mass=5e10)
+
+
+def test_the_units_of_a_users_halos_and_rates_are_read():
+    with open("halos.csv", "w") as file:
+        file.write("ra,dec,z,mass,sfr\ndeg,deg,,1e10 Msun/h,Msun/Gyr\n170,52.5,2.84,100,5e9\n")
+    halos = mock.catalog_lightcone(sky(), "halos.csv", sfr="sfr")
+    assert_close([halos.mass[0] * Planck18.h / 1e12, halos.sfr[0]], [1, 5], 1e-6)
+    rate = mock.star_formation_table([1e10, 1e12], [2, 4], [[1e9, 1e11]] * 2 * u.Msun / u.Gyr)
+    assert rate((1e11 * u.Msun).to("kg"), 3.0) == pytest.approx(10)
+    with pytest.raises(ValueError, match="not logarithms"):
+        mock.catalog_lightcone(sky(), {"ra": [170], "dec": [52.5], "z": [2.84], "mass": [12.0]})

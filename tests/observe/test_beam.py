@@ -102,3 +102,18 @@ def test_the_power_that_a_beam_leaves_matches_comap():
         / cube.lim.power_spectrum(bins=bins).power
     )
     np.testing.assert_allclose(ratio[:, 0], theirs, atol=0.03)
+
+
+def test_smoothing_widens_the_recorded_beam_like_a_convolution():
+    plane = sky((1, 24, 24), centre=(0, 0)).values
+    cube = sky(np.repeat(plane, 8, axis=0), centre=(0, 0))
+    cube = cube.lim.assign(beam="3 arcmin", units="Jy/beam")
+    smoothed = cube.lim.smooth(f"{2 * cube.lim.geometry.voxel_size[1]} Mpc")
+    assert smoothed.lim.beam.major.to_value("arcmin") == pytest.approx(5)
+    assert_close(smoothed.values, cube.lim.convolve_beam("4 arcmin", periodic=True).values, 1e-6)
+
+
+def test_matching_the_beams_of_a_dataset_leaves_its_galaxies_alone():
+    cubes = {"co": sky().lim.assign(beam="3 arcmin"), "galaxies": sky().assign_attrs(units="1")}
+    matched = xlim.stack_tracers(cubes).lim.match_beam("5 arcmin")
+    assert_close(matched.galaxies.values, cubes["galaxies"].values)

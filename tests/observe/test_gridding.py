@@ -54,8 +54,8 @@ def test_randoms_and_selections_set_the_mean_and_the_mask():
     catalog, randoms = (
         {k: v[p["x"] < 14] for k, v in p.items()} for p in (points(900), points(20000, 1))
     )
-    with np.errstate(invalid="ignore"):
-        expected = counts(catalog) / counts(randoms) * len(randoms["x"]) / len(catalog["x"]) - 1
+    divisor = np.where(counts(randoms) > 0, counts(randoms) + 1, np.nan)
+    expected = counts(catalog) / divisor * len(randoms["x"]) / len(catalog["x"]) - 1
     assert_close(CUBE.lim.grid_catalog(catalog, randoms=randoms).values, expected)
     selected = CUBE.lim.grid_catalog(catalog, selection=xr.DataArray([1, 1, 1, 1, 0, 0], dims="x"))
     assert_close(
@@ -103,3 +103,18 @@ def test_the_shot_noise_counts_that_of_the_randoms():
     assert np.sqrt((contrast.shot_noise**2).mean()) == pytest.approx(
         float(contrast.std()), rel=0.05
     )
+
+
+@pytest.mark.filterwarnings("ignore:Of .* objects")  # a few voxels hold no randoms
+@pytest.mark.parametrize("method", ["nearest", "cic"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_randoms_leave_no_print_of_the_selection_or_the_weights(method, weights):
+    grid, generator = box((20, 20, 20), spacing=(1, 1, 1)), np.random.default_rng(0)
+
+    def sample():
+        z, y, x, chance = generator.uniform(-0.5, 19.5, (4, 40 * grid.size))
+        kept = (y > 9.5) | (chance < 3.5)
+        return pd.DataFrame({"z": z, "y": y, "x": x, "w": np.where(x > 9.5, 3, 1)})[kept]
+
+    contrast = grid.lim.grid_catalog(sample(), randoms=sample(), weights=weights, method=method)
+    assert abs(contrast.coarsen(z=20, y=10, x=10).mean()).max() < 0.04

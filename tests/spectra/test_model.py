@@ -81,3 +81,9 @@ def test_a_redshift_error_is_the_same_in_redshift_speed_and_length():
     )
     for other in others:
         assert_close(other.power, first.power)
+
+
+def test_an_elliptical_beam_is_refused():
+    beam = {"a": xlim.Beam("12 arcmin", "3 arcmin")}
+    with pytest.raises(ValueError, match="round beam"):
+        xlim.model_covariance(sky(), bias={"a": 1}, matter_power=1, beam=beam)

@@ -214,3 +214,31 @@ def test_line_ratio_from_spectra_weights_each_bin_by_its_modes():
     slope = np.polyfit(reference.values.ravel(), line.values.ravel(), 1)[0]
     ratio = xlim.line_ratio(line.lim.cross_spectrum(reference), reference.lim.power_spectrum())
     assert ratio == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("kind", ["auto", "cross", "splits"])
+def test_errors_match_the_scatter_of_noise_under_inverse_variance_weights(kind):
+    sigma = (6 ** (box((12, 12, 12)).x / 44)).drop_attrs()
+    maps = box((1000, 2, 12, 12, 12)) * sigma
+    options = {"bins": 1, "weights": sigma**-2}
+    spectrum = {
+        "auto": lambda: maps[:, 0].lim.power_spectrum(**options),
+        "cross": lambda: maps[:, 0].lim.cross_spectrum(maps[:, 1], **options),
+        "splits": lambda: maps.lim.split_spectrum("split", **options),
+    }[kind]()
+    assert spectrum.power.std() == pytest.approx(np.sqrt((spectrum.error**2).mean().item()), 0.07)
+
+
+def test_even_weights_change_no_error():
+    cube = box().where(box(seed=1) < 0)
+    assert_close(cube.lim.power_spectrum(weights=3.0), cube.lim.power_spectrum())
+
+
+def test_line_ratio_pools_fields_by_their_voxels_and_notices_beams():
+    reference = box((2, 8, 10, 12))
+    reference = reference.where((reference.field == 0) | (reference.z < 1)).lim.subtract_mean()
+    line = reference * xr.DataArray([0.5, 1.0], dims="field")
+    slope = ((line * reference).sum() / (reference**2).sum()).item()
+    assert xlim.line_ratio(line, reference, average_over="field") == pytest.approx(slope)
+    with pytest.warns(xlim.XlimWarning, match="beams differ"):
+        xlim.line_ratio(line.lim.assign(beam="2 Mpc"), reference.lim.assign(beam="4 Mpc"))

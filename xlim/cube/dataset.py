@@ -54,7 +54,7 @@ def tracers_of(dataset: xr.Dataset, names: Names = None) -> dict[Hashable, xr.Da
     """Return the named cubes, or by default all but noise maps and a simulation's truth."""
     cubes = cubes_of(dataset, names)
     if names is None:
-        helpers = {name for cube in cubes.values() for name in ancillary_names(cube)}
+        helpers = helper_names(dataset) | set(filter(_is_named_as_helper, cubes))
         helpers.update(str(dataset.attrs.get(NOT_TRACERS, "")).split())
         cubes = {name: cube for name, cube in cubes.items() if name not in helpers} or cubes
     if len(cubes) > MAX_TRACERS:
@@ -70,6 +70,18 @@ def main_cube(dataset: xr.Dataset, subject: str, fix: str) -> Hashable:
     if others:
         raise ValueError(f"{subject} holds several cubes: {[first, *others]}. {fix}")
     return first
+
+
+def helper_names(dataset: xr.Dataset) -> set[Hashable]:
+    """Return the variables, such as noise and hits, that describe a cube's values."""
+    listed = {name for each in dataset.data_vars.values() for name in ancillary_names(each)}
+    # A survey's file keeps them even if its map has been replaced by one that does not list them.
+    from_file = DEFAULT_CUBE in dataset.attrs
+    return {n for n in dataset if n in listed or (from_file and _is_named_as_helper(n))}
+
+
+def _is_named_as_helper(name: Hashable) -> bool:
+    return str(name).partition("_")[0] in ("noise", "hits")
 
 
 def ancillary_names(cube: xr.DataArray) -> list[str]:

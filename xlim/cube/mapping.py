@@ -9,7 +9,7 @@ from typing import Any, Literal
 import xarray as xr
 
 from xlim.cube.axes import is_cube, kind_of
-from xlim.cube.dataset import ANCILLARY, Cubes, ancillary_names, cubes_of
+from xlim.cube.dataset import ANCILLARY, Cubes, cubes_of, helper_names
 
 # What becomes of a cube's noise and hits. A smoothed noise map is not the smoothed cube's noise.
 Ancillaries = Literal["drop", "keep", "map"]
@@ -20,8 +20,7 @@ def map_cubes(function: Function, obj: Cubes, ancillaries: Ancillaries = "drop")
     """Apply a cube-to-cube function to a cube, or to each cube of a Dataset."""
     if not isinstance(obj, xr.Dataset):
         return function(obj)
-    cubes = cubes_of(obj)
-    helpers = {name for cube in cubes.values() for name in ancillary_names(cube)} & set(obj)
+    cubes, helpers = cubes_of(obj), helper_names(obj)
     skipped = set() if ancillaries == "map" else helpers
     results = {name: function(cube).variable for name, cube in cubes.items() if name not in skipped}
     if ancillaries == "drop":

@@ -28,9 +28,10 @@ def assign(
     beam: BeamLike | None = None,
     units: Any = None,
 ) -> Cubes:
-    """Return the cube with new metadata. Its values and observed frequencies do not change.
+    """Return the cube with new metadata. Its values do not change.
 
-    A velocity axis becomes a frequency axis once the rest frequency is known.
+    With a new line, a frequency axis keeps its frequencies and a redshift axis its redshifts. A
+    velocity axis becomes a frequency axis once the rest frequency is known.
 
     Parameters
     ----------

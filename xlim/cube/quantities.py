@@ -42,6 +42,7 @@ _SPELLINGS = {
 @functools.lru_cache(maxsize=256)
 def _parsed(text: str) -> u.UnitBase | None:
     text = re.sub(r"\bc(?=[kMG]pc)", "", text.strip())  # comoving is understood
+    text = text.replace("littleh", "h")
     text = re.sub(r"\(([kMG]pc) ?/ ?h\)(?:\^|\*\*)?(-?\d)", _expanded, text)
     if len(text) > _LONGEST_UNIT or re.search(r"(\*\*|\^|10[-+])\W*\d{3}", text):
         return None

@@ -59,10 +59,9 @@ class Modes:
             self._transformed = apply(kernel, self._index, *inputs, dtype=modes.dtype)
 
     def reduce(self, binning: Binning) -> Array:
-        """Return the recipe's products, summed over each bin's modes: (..., product, bin + 2).
+        """Return the recipe's products, summed over each bin's modes: (..., product, sum).
 
-        The last two entries are the same products of the weights, and of the squared weights,
-        summed over voxels.
+        After the bins come the same products of `sky_pass.Moments`, summed over voxels.
         """
         products = self._recipe.products
         assert products is not None
@@ -82,7 +81,7 @@ class Modes:
             (sums, (*self._batch, "product", "bin")),
             (self._totals, (*self._batch, "total")),
             dtype=float,
-            sizes={"bin": binning.size + 2},
+            sizes={"bin": binning.size + sky_pass.N_MOMENTS},
         )
         return staging.require_space(result) if self._transformed is None else result
 
@@ -128,7 +127,7 @@ class Modes:
         )
         cube = (*self._batch, "z", "y", "x")
         count = len(recipe.names)
-        n_totals = 2 * count + 2 * len(recipe.products or ())
+        n_totals = 2 * count + sky_pass.N_MOMENTS * len(recipe.products or ())
         transform = (
             self._index,
             fft.complex_type(self._dtype),

@@ -34,6 +34,19 @@ class SkyModes(NamedTuple):
     missing: Numbers  # where the first cube is NaN, as packed bits
 
 
+class Moments(NamedTuple):
+    """What is multiplied and summed over voxels, besides the modes."""
+
+    weights: Numbers
+    squared_weights: Numbers
+    observed: Numbers
+    values: Numbers  # weighted, about each channel's mean
+    squared_values: Numbers
+
+
+N_MOMENTS = len(Moments._fields)
+
+
 def forward(*arrays: Numbers, recipe: Recipe, whole: bool, threads: int) -> SkyModes:
     """Transform slabs of the cubes; their weights, if any, follow them in ``arrays``.
 
@@ -109,8 +122,8 @@ def weight_sums(totals: Numbers, count: int) -> Numbers:
 
 
 def overlaps(totals: Numbers, count: int) -> Numbers:
-    """Return the summed products of the weights, and of their squares: (..., product, 2)."""
-    return totals[..., 2 * count :].reshape(*totals.shape[:-1], -1, 2)
+    """Return the products of each of the `Moments`, summed over voxels: (..., product, moment)."""
+    return totals[..., 2 * count :].reshape(*totals.shape[:-1], -1, N_MOMENTS)
 
 
 def reject_infinities(values: Numbers, name: str) -> None:
@@ -142,7 +155,7 @@ def _totals(parts: Sequence[Numbers], recipe: Recipe) -> tuple[Numbers, bool]:
     sums = [] if recipe.weighted else [quick_sum(part) for part in parts]
     if sums and np.isfinite(sums).all():
         ones = recipe.products(np.ones((count, 1))) if recipe.products else []
-        pairs = np.repeat([size * product[0] for product in ones], 2)
+        pairs = np.repeat([size * product[0] for product in ones], N_MOMENTS)
         return np.concatenate([sums, [size] * count, pairs], dtype=float), True
     for name, values in zip(recipe.names, parts, strict=False):
         reject_infinities(values, name)
@@ -150,11 +163,22 @@ def _totals(parts: Sequence[Numbers], recipe: Recipe) -> tuple[Numbers, bool]:
         reject_bad_weights(weight)
     weights = np.array(_weights(parts, recipe), dtype=float)
     sums = [(np.where(w > 0, part, 0) * w).sum() for part, w in zip(parts, weights, strict=False)]
-    moments = [
-        [product.sum() for product in recipe.products(power)] if recipe.products else []
-        for power in (weights, weights**2)
-    ]
+    moments = _moments(parts[:count], weights, recipe) if recipe.products else []
     return np.concatenate([sums, weights.sum(axis=(1, 2, 3)), np.ravel(moments, "F")]), False
+
+
+def _moments(cubes: Sequence[Numbers], weights: Numbers, recipe: Recipe) -> Any:
+    def summed(stack: Numbers) -> Numbers:
+        assert recipe.products is not None
+        return np.array([product.sum() for product in recipe.products(stack)])
+
+    if not recipe.weighted:  # a mask is its own square, and then the values do not matter
+        return [summed(weights)] * N_MOMENTS
+    values = np.where(weights > 0, cubes, 0) * weights
+    # Each channel's own mean, unlike the slab's, does not depend on the chunks.
+    sums, totals = (each.sum(axis=(2, 3), keepdims=True) for each in (values, weights))
+    values -= weights * (sums / np.where(totals > 0, totals, 1))
+    return Moments(*map(summed, (weights, weights**2, weights > 0, values, values**2)))
 
 
 def _weights(parts: Sequence[Numbers], recipe: Recipe) -> list[Numbers]:

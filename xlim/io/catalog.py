@@ -87,12 +87,26 @@ def holds_catalog(path: str) -> bool:
     return kind == "text" or (kind == "npz" and "map_cube" not in npz.members(Source(path)))
 
 
+def has_column(catalog: Any, name: str) -> bool:
+    """Return whether a catalogue has a column, in any case."""
+    return name.casefold() in map(str.casefold, catalog.colnames)
+
+
 def numeric_column(catalog: Any, name: str) -> Numbers:
     """Return a column that the user named, in any case."""
+    return numbers_in(_named(catalog, name), name)
+
+
+def column_unit(catalog: Any, name: str) -> str:
+    """Return the unit that such a column states, if any."""
+    return unit_of(_named(catalog, name), name)
+
+
+def _named(catalog: Any, name: str) -> Any:
     matches = [each for each in catalog.colnames if each.casefold() == name.casefold()]
     if name not in matches and len(matches) != 1:
         raise ValueError(f"The catalogue has no column {name!r}. It has {catalog.colnames}.")
-    return numbers_in(catalog[name if name in matches else matches[0]], name)
+    return catalog[name if name in matches else matches[0]]
 
 
 def _from_file(path: str, columns: Columns, box: bool | None) -> Any:

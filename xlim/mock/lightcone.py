@@ -21,7 +21,7 @@ from xlim.cube.quantities import conversion, to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, redshifts_of
 from xlim.cube.voxels import from_voxels, to_voxels
-from xlim.io.catalog import load_catalog, numeric_column
+from xlim.io.catalog import column_unit, load_catalog, numeric_column
 from xlim.mock.emission import scatter_factor
 from xlim.mock.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
 from xlim.mock.sampling import densities, draw_halos
@@ -31,6 +31,7 @@ from xlim.observe.gridding import places_in
 _HALO_STREAM = 103
 _BINS_PER_GROUP = 17  # a third of a dex, over which faint halos are summed
 _BYTES_PER_HALO = 80
+_LIGHTEST_HALO = 1e5  # Msun
 _HALOS_AT_ONCE = 2**16
 
 
@@ -236,7 +237,7 @@ def catalog_lightcone(
     mass_units : str, optional
         Such as ``"Msun/h"``. By default the column's own unit, or Msun.
     sfr : str, optional
-        A column of star-formation rates in Msun/yr, to use as they are.
+        A column of star-formation rates, by default in Msun/yr, to use with no scatter.
     star_formation, sfr_scatter, seed
         As for `halo_lightcone`.
 
@@ -258,10 +259,12 @@ def catalog_lightcone(
         raise ValueError("No halo lies inside the cube. Check its line, and the columns' units.")
     if not inside.all():
         warn(f"Of {inside.size} halos, {(~inside).sum()} lie outside the cube or have no position.")
-    unit = mass_units or (mass in halos.colnames and halos[mass].unit) or "Msun"
-    masses = _checked(numeric_column(halos, mass)[inside]) * conversion(
-        str(unit), "Msun", "mass", h=h_of(cube)
-    )
+    masses = _checked(_in_unit(halos, mass, "Msun", h_of(cube), mass_units)[inside])
+    if masses.max() < _LIGHTEST_HALO:
+        raise ValueError(
+            f"The heaviest halo has {masses.max():.3g} Msun. Give mass_units, such as "
+            "'1e10 Msun/h', and masses that are not logarithms."
+        )
     if sfr is None:
         redshifts = redshifts_at(frame, voxels[0, inside])
         parts = [
@@ -272,7 +275,7 @@ def catalog_lightcone(
             sfr_scatter, stream(entropy, _HALO_STREAM).standard_normal(masses.size)
         )
     else:
-        rates = numeric_column(halos, sfr)[inside]
+        rates = _in_unit(halos, sfr, "Msun/yr", h_of(cube))[inside]
     return Lightcone(
         Contents(frame, voxels[:, inside], masses, _checked(rates), sfr_scatter, (), 0.0, entropy)
     )
@@ -325,3 +328,8 @@ def _checked(values: Numbers) -> Numbers:
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("Halo masses and star-formation rates must be finite and not negative.")
     return values
+
+
+def _in_unit(halos: Any, name: str, unit: str, h: float, stated: Any = None) -> Numbers:
+    stated = str(stated or column_unit(halos, name) or unit)
+    return numeric_column(halos, name) * conversion(stated, unit, f"Column {name!r}", h=h)

@@ -92,7 +92,7 @@ def star_formation_table(mass: ArrayLike, redshift: ArrayLike, rate: ArrayLike) 
     m, z, rate = (
         np.log10(to_values(mass, "Msun", "mass", bare=True)),
         np.asarray(redshift, float),
-        np.asarray(rate, float),
+        to_values(rate, "Msun/yr", "rate", bare=True),
     )
     if (
         rate.shape != (z.size, m.size)
@@ -114,7 +114,8 @@ def _looked_up(
     redshift = np.asarray(redshift, float)
     if np.min(redshift) < z[0] or np.max(redshift) > z[-1]:
         raise ValueError(f"The star-formation table holds only from z = {z[0]:g} to {z[-1]:g}.")
-    return np.asarray(10 ** table((redshift, np.log10(np.asarray(mass, float)).clip(m[0], m[-1]))))
+    logs = np.log10(to_values(mass, "Msun", "mass", bare=True))
+    return np.asarray(10 ** table((redshift, logs.clip(m[0], m[-1]))))
 
 
 def _ramp(x: Numbers, width: float) -> Numbers:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xlim._types import Array, Numbers
 from xlim.cube import beam as beams
-from xlim.cube.attributes import describe, inherited
+from xlim.cube.attributes import describe, inherited, is_dimensionless
 from xlim.cube.beam import BeamLike
 from xlim.cube.dataset import Cubes
 from xlim.cube.frame import Frame
@@ -75,9 +75,9 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
     Parameters
     ----------
     cube : DataArray or Dataset
-        It must record its beam.
+        It must record its beam. In a Dataset, galaxy contrasts that do not are left alone.
     fwhm : quantity or Beam, optional
-        The beam to end with. By default, the cube's widest, enlarged to hold all its others.
+        The beam to end with. By default, each cube's widest, enlarged to hold all its others.
     periodic : bool
         Let the beam wrap round the map's edges.
 
@@ -93,6 +93,8 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
     """
 
     def match(each: xr.DataArray) -> xr.DataArray:
+        if isinstance(cube, xr.Dataset) and is_dimensionless(each) and not beams.beam(each):
+            return each
         frame = Frame([each])
         present = beams.required_beam(each, frame.axes, "match_beam")
         wanted = _enclosing(present)
@@ -119,7 +121,8 @@ def _enclosing(matrices: Numbers) -> Numbers:
     return result[None]
 
 
-def _with_gaussian(frame: Frame, matrices: Numbers, periodic: bool) -> xr.DataArray:
+def widened(frame: Frame, matrices: Numbers) -> tuple[dict[str, Any], Numbers]:
+    """Return a cube's attributes after a Gaussian, and the factors that keep it in Jy/beam."""
     cube, attrs, gain = frame.first, inherited(frame.first), np.ones(1)
     present = beams.recorded_beam(cube, frame.axes)
     if is_per_beam(cube):
@@ -128,6 +131,11 @@ def _with_gaussian(frame: Frame, matrices: Numbers, periodic: bool) -> xr.DataAr
     if attrs.get("beam_shape") != "custom":
         total = matrices if present is None else present + matrices
         attrs = beams.with_beam(attrs, total, cube, frame.axes)
+    return attrs, gain
+
+
+def _with_gaussian(frame: Frame, matrices: Numbers, periodic: bool) -> xr.DataArray:
+    attrs, gain = widened(frame, matrices)
     to_pixels = np.linalg.inv(_pixel_steps(frame))
     variances = to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
     sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))

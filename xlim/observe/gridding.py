@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,12 +20,13 @@ from xlim.cube.quantities import conversion
 from xlim.cube.voxels import to_voxels
 from xlim.fourier.blocks import is_lazy
 from xlim.fourier.deposit import deposit, nearest, shares
-from xlim.io.catalog import load_catalog, numeric_column
+from xlim.io.catalog import has_column, load_catalog, numeric_column
 from xlim.io.columns import position_names
 
 # Below this, dividing by the randoms adds much noise and masks voxels by chance.
 _FEW_RANDOMS_PER_VOXEL = 5
 _OBJECTS_AT_ONCE = 2**18
+_CLOUD_VARIANCE = (2 / 3) ** 3  # of a cloud-in-cell count, over that of a nearest-cell one
 
 
 def grid_catalog(
@@ -53,7 +54,7 @@ def grid_catalog(
     columns : mapping, optional
         Which column is which, as for `read_catalog`.
     weights : str or array, optional
-        A column's name, or one weight for each object.
+        A column's name, or one weight for each object. Randoms use that column if they have it.
     method : {"nearest", "cic"}
         Nearest cell or cloud-in-cell. Neither's window is divided out.
     mean : {"cube", "channel"}
@@ -71,6 +72,7 @@ def grid_catalog(
         Its attributes ``n_objects``, ``n_outside`` and ``n_missing`` count the objects that were
         gridded, fell outside, or have no position; the last two give a warning. ``shot_noise``,
         the standard deviation in a voxel, is an attribute if it is even and a coordinate if not.
+        It is that of nearest cells, which clouds share on large scales.
 
     Examples
     --------
@@ -88,10 +90,13 @@ def grid_catalog(
         by_channel = np.broadcast_to(relative, grid.shape).sum(axis=(1, 2))
         objects = objects.keep(covered)
     else:
-        unclustered = grid.locate(randoms, columns, None, "randoms")
+        unclustered = grid.locate(randoms, columns, weights, "randoms")
+        unclustered = unclustered.keep(unclustered.weights > 0)
+        if not unclustered.weights.size:
+            raise _none_inside(unclustered, "randoms")
         objects = objects.keep(_among(objects, unclustered, grid))
-        relative, by_channel = grid.counts(unclustered), grid.by_channel(unclustered)
-        excess = objects.weights.sum() / len(unclustered.weights)
+        relative, by_channel = _divisor(unclustered, grid), grid.by_channel(unclustered)
+        excess = objects.weights.sum() * np.square(unclustered.weights / by_channel.sum()).sum()
     total = objects.weights.sum()
     if not total > 0:
         raise _none_inside(objects, "catalogue")
@@ -128,6 +133,8 @@ class _Gridder:
 
     def locate(self, source: Any, columns: Any, weights: Any, what: str = "catalogue") -> _Objects:
         catalog = load_catalog(source, columns, box=self._axes.is_box)
+        if what == "randoms" and not (isinstance(weights, str) and has_column(catalog, weights)):
+            weights = None
         weight = _weights(catalog, weights)
         places, sizes = places_in(catalog, self._cube, self._axes), np.array(self.shape)[:, None]
         voxels, parts, n_missing = np.empty((3, len(weight))), [], 0
@@ -212,6 +219,19 @@ def _completeness(template: Frame, selection: xr.DataArray | None) -> Numbers:
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("selection must be finite and not negative.")
     return np.nan_to_num(values.astype(float))
+
+
+def _divisor(randoms: _Objects, grid: _Gridder) -> Array:
+    """Count the randoms, and add one to each voxel that has any.
+
+    The inverse of a Poisson count r is high by a share 1 / r, which would print the selection on
+    the map. That of r + 1 is not.
+    """
+    counts, one = grid.counts(randoms), randoms.weights[0]
+    if (randoms.weights != one).any():
+        squares = grid.counts(replace(randoms, weights=randoms.weights**2))
+        one = squares / np.where(counts > 0, counts, 1)
+    return np.where(counts > 0, counts + one * (_CLOUD_VARIANCE if grid.cloud else 1), 0)
 
 
 def _among(objects: _Objects, randoms: _Objects, grid: _Gridder) -> Numbers:

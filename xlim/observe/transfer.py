@@ -14,10 +14,12 @@ from xlim.cube.dataset import Cubes
 from xlim.cube.frame import Frame
 from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
+from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.modes import Modes
 from xlim.fourier.response import FunctionResponse, within
 from xlim.fourier.sky_pass import Recipe
+from xlim.observe.beam import widened
 
 Gain = Callable[[Numbers, Numbers], Numbers]
 
@@ -49,7 +51,8 @@ def apply_transfer(cube: Cubes, transfer: Gain) -> Cubes:
 def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
     """Smooth with a Gaussian of the same comoving width in all three directions.
 
-    The cube is treated as periodic. Masked voxels count as the mean, and stay NaN.
+    The cube is treated as periodic. Masked voxels count as the mean, and stay NaN. A recorded beam
+    is widened, as by `convolve_beam`.
 
     Parameters
     ----------
@@ -68,8 +71,9 @@ def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
     """
 
     def smoothed(each: xr.DataArray) -> xr.DataArray:
-        variance = to_positive(fwhm, "Mpc", "fwhm", h=h_of(each)) ** 2 / (8 * np.log(2))
-        return filtered(each, functools.partial(_gaussian, variance))
+        width = to_positive(fwhm, "Mpc", "fwhm", h=h_of(each))
+        result = filtered(each, functools.partial(_gaussian, width**2 / (8 * np.log(2))))
+        return _with_wider_beam(result, width) if "beam_major" in result.attrs else result
 
     return map_cubes(smoothed, cube)
 
@@ -109,6 +113,16 @@ def filtered(cube: xr.DataArray, gain: Gain) -> xr.DataArray:
     unity = np.ones((1,) * (len(frame.extra) + 3))
     values = Modes(frame.arrays, Recipe(frame.names)).combine(unity, response)
     return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
+
+
+def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:
+    frame = Frame([cube])
+    if not frame.axes.is_box:
+        width *= sky_grid(cube, frame.axes).pixel_size()[0] / frame.geometry.voxel_size[1]
+    attrs, gain = widened(frame, width**2 * np.eye(2)[None])
+    (values,) = frame.arrays
+    scaled = values if (gain == 1).all() else values * gain[:, None, None].astype(values.dtype)
+    return frame.cube(scaled, attrs)
 
 
 def _root(transfer: Gain, k_perp: Numbers, k_par: Numbers) -> Numbers:

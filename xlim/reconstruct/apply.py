@@ -30,7 +30,8 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     Parameters
     ----------
     dataset : Dataset
-        It holds the filter's tracers, on any grid. Multiples of their units are converted.
+        It holds the filter's tracers, on any grid. Multiples of their units are converted. A filter
+        in Jy/beam or Jy/pixel holds only for the beam or the pixel that it was designed with.
     filter : Dataset
         From `design_filter`.
 

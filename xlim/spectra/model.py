@@ -53,7 +53,7 @@ def model_covariance(
     noise_power : mapping, optional
         Power that is a tracer's own: noise, shot noise and interlopers. It is not damped.
     beam : mapping of str to quantity, optional
-        FWHM of a round Gaussian beam.
+        FWHM of a round Gaussian beam. One that changes with frequency is averaged.
     channel_width : mapping of str to quantity, optional
         Full width of a top hat, as a frequency, a velocity or a length.
     redshift_error : mapping of str to quantity, optional
@@ -138,6 +138,8 @@ def _widths(
     sigma = 0.0
     if beam is not None:
         major, minor, _ = ellipses(beam_matrices(beam, cube, frame.axes, "beam"))
+        if not np.allclose(major, minor, rtol=0.01, atol=0):
+            raise ValueError("model_covariance takes a round beam. Give one width.")
         sigma = float(np.sqrt(np.mean(major * minor) / (8 * np.log(2))))
         if not frame.axes.is_box:
             cosmology = load_cosmology(cosmology_of(frame.first))

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xlim._types import KRange, Names
+from xlim._warning import warn
 from xlim.cube.attributes import h_of
+from xlim.cube.axes import find_axes
+from xlim.cube.beam import recorded_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.frame import Frame
 from xlim.cube.matching import common_cosmology, require_same_extras
@@ -29,7 +33,7 @@ def line_ratio(
 
     Both forms divide the cross power by the reference's own, summed over modes. For maps that is
     the slope of a straight-line fit over the voxels that both observe. Noise that is left in the
-    reference's power biases the ratio low.
+    reference's power biases the ratio low, and beams that differ bias it too.
 
     Parameters
     ----------
@@ -91,9 +95,22 @@ def _band_powers(
     line, reference = frame.cubes
     lower, upper = parse_k_range(k_range, h_of(line))
     edges = [lower, min(upper, lower + 2 * frame.geometry.k_range[1])]
-    return cross_spectrum(line, reference, bins=edges), cross_spectrum(
-        reference.where(line.notnull()), reference, bins=edges
+    if not _same_beam(line, reference):
+        warn(
+            "The cubes' beams differ, which biases their ratio. Bring both to one with match_beam."
+        )
+    # Pooled fields count by their voxels.
+    shared = (line.notnull() & reference.notnull()).sum(frame.axes.dims).variable
+    cross, own = (
+        cross_spectrum(each, reference, bins=edges)
+        for each in (line, reference.where(line.notnull()))
     )
+    return cross.assign(power=cross["power"] * shared), own.assign(power=own["power"] * shared)
+
+
+def _same_beam(line: xr.DataArray, reference: xr.DataArray) -> bool:
+    first, second = (recorded_beam(each, find_axes(each)) for each in (line, reference))
+    return first is None or second is None or np.allclose(first, second, atol=0.01 * first.max())
 
 
 def _total(power: xr.DataArray, modes: xr.Variable, dims: list[Any]) -> xr.DataArray:

@@ -12,6 +12,7 @@ from xlim._types import Numbers
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import no_data
 from xlim.fourier.products import AllPairs, DisjointPairs
+from xlim.fourier.sky_pass import N_MOMENTS, Moments
 
 
 def pair_statistics(sums: Numbers, *, binning: Binning, names: tuple[str, ...]) -> Numbers:
@@ -20,14 +21,19 @@ def pair_statistics(sums: Numbers, *, binning: Binning, names: tuple[str, ...]) 
     place = np.empty((len(names), len(names)), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(AllPairs(len(names))))
     matrix = np.moveaxis(sums[..., place, :], -1, -3)
-    overlap, squares = matrix[..., -2:-1, :, :], matrix[..., -1:, :, :]
+    moments = Moments(*np.split(matrix[..., -N_MOMENTS:, :, :], N_MOMENTS, axis=-3))
+    overlap, counts = moments.weights, _counts(binning)[:, None, None]
     _require_overlap(overlap, names)
-    counts = _counts(binning)[:, None, None]
-    power = _finite(matrix[..., :-2, :, :]) * binning.grid.voxel_volume / (counts * overlap)
-    auto = np.diagonal(power, axis1=-2, axis2=-1)
+    power = _finite(matrix[..., :-N_MOMENTS, :, :]) * binning.grid.voxel_volume / (counts * overlap)
+    # For Gaussian values, <a^2 b^2> = <a^2> <b^2> + 2 <a b>^2.
+    concentration = _concentration(
+        _ratio(moments.observed, _of_autos(moments.observed)),
+        _ratio(moments.squared_values, _of_autos(moments.values) + 2 * moments.values**2),
+        _ratio(moments.squared_weights, _of_autos(overlap)),
+    )
     # Uneven weights leave fewer independent modes, and pooled fields more.
-    dilution = binning.grid.size * squares / overlap**2
-    variance = (auto[..., :, None] * auto[..., None, :] + power**2) * dilution / counts
+    dilution = binning.grid.size * concentration * _of_autos(overlap) / overlap**2
+    variance = (_of_autos(power) + power**2) * dilution / counts
     return np.stack([power, np.sqrt(variance)], axis=-4)
 
 
@@ -39,13 +45,14 @@ def split_statistics(
     With a common signal S, noise N_i and rms weight u_i in each split, and A marking the pairs
     that are used, one mode's variance is S^2 (u'Au)^2 + 2 S sum N_i (Au)_i^2 + N'AN.
     """
-    overlap, squares = sums[..., 0, -2:-1], sums[..., 0, -1:]
-    if not (overlap > 1e-12 * sums[..., 1:, -2].sum(axis=-1, keepdims=True)).all():
+    moments = Moments(*np.split(sums[..., -N_MOMENTS:], N_MOMENTS, axis=-1))
+    overlap, own = moments.weights[..., 0, :], moments.weights[..., 1:, :]
+    if not (overlap > 1e-12 * own.sum(axis=-2)).all():
         raise ValueError(f"{name} has no pair of splits with data in the same voxels.")
     counts, voxels = _counts(binning), binning.grid.size * n_fields
-    weighted = _finite(sums[..., :-2]) * binning.grid.voxel_volume / (counts * voxels)
+    weighted = _finite(sums[..., :-N_MOMENTS]) * binning.grid.voxel_volume / (counts * voxels)
     power = weighted[..., 0, :] * voxels / overlap
-    signal, rms = power.clip(0), np.sqrt(sums[..., 1:, -2:-1] / voxels)
+    signal, rms = power.clip(0), np.sqrt(own / voxels)
     noise = (weighted[..., 1:, :] - signal[..., None, :] * rms**2).clip(0)
     partners = _partner_sums(rms, pairs.shape)
     variance = (
@@ -53,9 +60,39 @@ def split_statistics(
         + 2 * signal * (noise * partners**2).sum(axis=-2)
         + (noise * _partner_sums(noise, pairs.shape)).sum(axis=-2)
     )
-    even_squares = (rms**2 * _partner_sums(rms**2, pairs.shape)).sum(axis=-2)
-    dilution = binning.grid.size * squares / (even_squares * overlap**2)
+
+    def shared(squares: Numbers, each: Numbers) -> Numbers:
+        totals = each[..., 1:, :]
+        return _ratio(
+            squares[..., 0, :], (totals * _partner_sums(totals, pairs.shape)).sum(axis=-2)
+        )
+
+    concentration = _concentration(
+        shared(moments.observed, moments.observed),
+        shared(moments.squared_values, moments.values),
+        shared(moments.squared_weights, moments.weights),
+    )
+    dilution = binning.grid.size * concentration * (voxels / overlap) ** 2
     return np.stack([power, np.sqrt(2 * variance * dilution / counts)], axis=-2)
+
+
+def _concentration(of_mask: Numbers, of_values: Numbers, of_weights: Numbers) -> Numbers:
+    """Return one over the number of voxels that carry the weighted cubes' variance.
+
+    It is that of the squared weights for a uniform field, but less where weights even out uneven
+    noise. The values tell which, within the limits that the mask and the weights allow.
+    """
+    return np.clip(of_values, np.minimum(of_mask, of_weights), of_weights)
+
+
+def _of_autos(matrix: Numbers) -> Numbers:
+    """Return each entry's two diagonal entries, multiplied."""
+    auto = np.diagonal(matrix, axis1=-2, axis2=-1)
+    return auto[..., :, None] * auto[..., None, :]
+
+
+def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
+    return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def _partner_sums(values: Numbers, shape: tuple[int, ...]) -> Numbers:
