@@ -12,7 +12,7 @@ import xarray as xr
 from xlim._limits import in_bytes
 from xlim.cli import arguments
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
-from xlim.cube.axes import find_axes, is_cube
+from xlim.cube.axes import LONGITUDES, find_axes, is_cube
 from xlim.cube.beam import beam
 from xlim.cube.geometry import geometry
 from xlim.cube.spectral import redshifts_of
@@ -49,7 +49,7 @@ def _facts(cube: xr.DataArray) -> Iterator[tuple[str, str]]:
     axes, rest = find_axes(cube), rest_frequency_of(cube)
     for axis in axes.all:
         labels, unit = readable_labels(cube, axis)
-        labels = labels % 360 if axis.kind in ("ra", "glon") else labels
+        labels = labels % 360 if axis.kind in LONGITUDES else labels
         yield str(axis.name), f"{labels[0]:.7g} to {labels[-1]:.7g} {'' if unit == '1' else unit}"
     missing = [] if "units" in cube.attrs else ["a unit (--units)"]
     yield "units", str(cube.attrs.get("units", "none"))

@@ -51,6 +51,7 @@ _EXAMPLES = {
     "RA": "'ra' or 'x'",
 }
 
+LONGITUDES = ("ra", "glon")
 # How far, in steps, labels may stray from a regular grid.
 LABEL_TOLERANCE = 0.01
 
@@ -174,7 +175,7 @@ def uneven(name: Hashable) -> ValueError:
     return ValueError(
         f"Axis {name!r} is not evenly spaced. Sort it with sortby, put dropped channels back as "
         "NaN with reindex, or resample it with interp."
-        + (wrapped if kind_of(name) in ("ra", "glon") else "")
+        + (wrapped if kind_of(name) in LONGITUDES else "")
     )
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers
 from xlim.cube.attributes import cosmology_of, describe, rest_frequency_of
-from xlim.cube.axes import LABEL_TOLERANCE, Axis, find_axes, is_cube, label_noise
+from xlim.cube.axes import LABEL_TOLERANCE, LONGITUDES, Axis, find_axes, is_cube, label_noise
 from xlim.cube.cosmology import same_cosmology
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.quantities import conversion, split_quantity
@@ -159,8 +160,8 @@ def _oriented(
     """Return ``array``, reversed along ``axis`` if that is what makes its labels match."""
     for direction in (1, -1) if labels.shape == target.shape else ():
         offsets = labels[::direction] - target
-        if axis.kind in ("ra", "glon"):
-            offsets = (offsets + 180) % 360 - 180
+        if axis.kind in LONGITUDES:
+            offsets = shortest_turn(offsets)
         if (np.abs(offsets) <= tolerance).all():
             return array if direction == 1 else array.isel({axis.dim: slice(None, None, -1)})
     spans = [f"{len(v)} points from {v[0]:.7g} to {v[-1]:.7g}" for v in (labels, target)]

@@ -62,12 +62,12 @@ def assign(
     if units is not None:
         changes["units"] = unit_text(parse_unit(units, "the cube"))
     if isinstance(cube, xr.Dataset):
-        unitless = dict(changes)
-        if not all(map(is_dimensionless, cubes_of(cube).values())):
+        given, unitless = cubes_of(cube), dict(changes)
+        if not all(map(is_dimensionless, given.values())):
             unitless.pop("units", None)  # beside a map in K, a galaxy contrast keeps its own
         cubes = {
             name: _assigned(each, unitless if is_dimensionless(each) else changes, beam)
-            for name, each in cubes_of(cube).items()
+            for name, each in given.items()
         }
         return _with_cubes(cube, cubes)
     return map_channels(lambda each: _assigned(each, changes, beam), cube)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import shortest_turn
 from xlim._deferred import coordinates, fits, wcs
 from xlim._types import Numbers
 from xlim.cube.axes import Axes, even_step, label_noise, labels_of
@@ -48,7 +49,7 @@ class SkyGrid:
             lon, lat = sky.spherical.lon.deg, sky.spherical.lat.deg
         if self.header is None:
             centre = self.to_world(0, (self.shape[1] - 1) / 2)[0]
-            x, y = centre + (lon - centre + 180) % 360 - 180, lat
+            x, y = centre + shortest_turn(lon - centre), lat
         else:
             x, y = load_wcs(self.header).world_to_pixel_values(lon, lat)
         return (y - self.first[0]) / self.step[0], (x - self.first[1]) / self.step[1]
@@ -120,7 +121,7 @@ def _require_labels_follow_wcs(cube: xr.DataArray, axes: Axes, header: str) -> N
     wanted = _labels_through(load_wcs(header), y, x, centre)
     for axis, labels in zip((axes.y, axes.x), wanted, strict=True):
         offsets, steps = (
-            np.abs((each + 180) % 360 - 180)
+            np.abs(shortest_turn(each))
             for each in (base_labels(cube, axis) - labels, np.diff(labels))
         )
         rounding = 360 * label_noise(cube, axis.name)

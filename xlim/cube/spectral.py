@@ -57,7 +57,7 @@ def base_labels(cube: xr.DataArray, axis: Axis) -> Numbers:
     name = f"Axis {axis.name!r}"
     if axis.kind in ("ra", "dec", "glon", "glat"):
         degrees = labels * conversion(unit or "deg", "deg", name)
-        return np.unwrap(degrees, period=360) if axis.kind in ("ra", "glon") else degrees
+        return np.unwrap(degrees, period=360) if axis.kind in ax.LONGITUDES else degrees
     if not unit and axis.kind != "redshift":
         example = _TYPICAL_UNITS.get(axis.kind, "Mpc")
         raise ValueError(

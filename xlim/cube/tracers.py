@@ -8,7 +8,7 @@ import xarray as xr
 
 from xlim.cube.attributes import rest_frequency_of
 from xlim.cube.axes import find_axes, kind_of
-from xlim.cube.dataset import own_shot_noise, without_shot_noise
+from xlim.cube.dataset import ANCILLARY, own_shot_noise, without_shot_noise
 from xlim.cube.matching import on_one_grid
 from xlim.cube.spectral import REDSHIFT_ATTRS, redshifts_of
 
@@ -50,7 +50,7 @@ def stack_tracers(cubes: Mapping[str, xr.DataArray]) -> xr.Dataset:
 
 def _named(cube: xr.DataArray, name: str) -> xr.DataArray:
     cube = without_shot_noise(cube, keep_own=True).rename(name).copy(deep=False)
-    cube.attrs = {key: value for key, value in cube.attrs.items() if key != "ancillary_variables"}
+    cube.attrs = {key: value for key, value in cube.attrs.items() if key != ANCILLARY}
     coordinate = own_shot_noise(cube)
     return cube if coordinate is None else cube.rename({coordinate: f"{name}_shot_noise"})
 

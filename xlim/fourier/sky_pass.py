@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers, Place
 from xlim.fourier import fft
 from xlim.fourier.products import Products
@@ -112,8 +113,7 @@ def inverse(modes: Numbers, missing: Numbers, *, width: int, threads: int) -> Nu
 
 def means(totals: Numbers, count: int) -> Numbers:
     """Return each cube's weighted mean, or 0 if it has no data."""
-    sums, weights = totals[..., :count], weight_sums(totals, count)
-    return np.divide(sums, weights, out=np.zeros_like(sums), where=weights > 0)
+    return ratio_or_zero(totals[..., :count], weight_sums(totals, count))
 
 
 def weight_sums(totals: Numbers, count: int) -> Numbers:
@@ -162,22 +162,22 @@ def _totals(parts: Sequence[Numbers], recipe: Recipe) -> tuple[Numbers, bool]:
     for weight in parts[count:]:
         reject_bad_weights(weight)
     weights = np.array(_weights(parts, recipe), dtype=float)
-    sums = [(np.where(w > 0, part, 0) * w).sum() for part, w in zip(parts, weights, strict=False)]
-    moments = _moments(parts[:count], weights, recipe) if recipe.products else []
-    return np.concatenate([sums, weights.sum(axis=(1, 2, 3)), np.ravel(moments, "F")]), False
+    values = np.where(weights > 0, parts[:count], 0) * weights
+    moments = _moments(values, weights, recipe) if recipe.products else []
+    totals = [each.sum(axis=(1, 2, 3)) for each in (values, weights)]
+    return np.concatenate([*totals, np.ravel(moments, "F")]), False
 
 
-def _moments(cubes: Sequence[Numbers], weights: Numbers, recipe: Recipe) -> Any:
+def _moments(values: Numbers, weights: Numbers, recipe: Recipe) -> Any:
     def summed(stack: Numbers) -> Numbers:
         assert recipe.products is not None
         return np.array([product.sum() for product in recipe.products(stack)])
 
     if not recipe.weighted:  # a mask is its own square, and then the values do not matter
         return [summed(weights)] * N_MOMENTS
-    values = np.where(weights > 0, cubes, 0) * weights
     # Each channel's own mean, unlike the slab's, does not depend on the chunks.
     sums, totals = (each.sum(axis=(2, 3), keepdims=True) for each in (values, weights))
-    values -= weights * (sums / np.where(totals > 0, totals, 1))
+    values = values - weights * ratio_or_zero(sums, totals)
     return Moments(*map(summed, (weights, weights**2, weights > 0, values, values**2)))
 
 

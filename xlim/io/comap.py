@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
-from xlim.cube.dataset import DEFAULT_CUBE
+from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.cube.frame import float_type
 from xlim.cube.lines import LINES
 from xlim.io import hdf5
@@ -112,7 +112,7 @@ def _variables(
         data = on_demand(reader, shape, reader.dtype)
         variables[kind + each.suffix] = xr.Variable(dims, data, _KINDS[kind] | _LINE)
     main, *others = variables
-    variables[main].attrs["ancillary_variables"] = " ".join(others)
+    variables[main].attrs[ANCILLARY] = " ".join(others)
     return variables
 
 

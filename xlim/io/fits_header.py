@@ -15,7 +15,7 @@ from xlim._version import __version__
 from xlim.cube import axes as ax
 from xlim.cube.attributes import rest_frequency_of
 from xlim.cube.beam import BEAM_ATTRS, ellipses, recorded_beam
-from xlim.cube.dataset import SHOT_NOISE_TAG
+from xlim.cube.dataset import ANCILLARY, SHOT_NOISE_TAG
 from xlim.cube.frame import Frame
 from xlim.cube.quantities import unit_text
 from xlim.cube.sky import SkyGrid, load_wcs, sky_grid
@@ -153,7 +153,7 @@ def _beam_table(matrices: Numbers) -> Any:
 def _metadata(frame: Frame) -> str:
     """Return, as JSON, what FITS has no keyword for."""
     cube = frame.first
-    elsewhere = (SHOT_NOISE_TAG, "ancillary_variables", *(() if frame.axes.is_box else BEAM_ATTRS))
+    elsewhere = (SHOT_NOISE_TAG, ANCILLARY, *(() if frame.axes.is_box else BEAM_ATTRS))
     attrs = {
         str(k): plain(k, v)
         for k, v in cube.attrs.items()

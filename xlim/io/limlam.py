@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._warning import warn
-from xlim.cube.dataset import DEFAULT_CUBE
+from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.io.npz import members
 from xlim.io.source import Source, on_demand
 
@@ -47,7 +47,7 @@ def read_limlam(source: Source) -> xr.Dataset:
     if "sigma" in arrays and arrays["sigma"].shape == shape[2:]:
         variables["noise"] = xr.Variable("frequency", arrays["sigma"].whole(), _CUBES["sigma"][1])
     if "noise" in variables:
-        variables["intensity"].attrs["ancillary_variables"] = "noise"
+        variables["intensity"].attrs[ANCILLARY] = "noise"
     warn(
         f"'{source.name}' does not store its unit, and is taken to be in uK. If it was made as an "
         "intensity, say so with lim.assign(units='Jy/sr')."

@@ -33,7 +33,7 @@ def read_power_table(path: str, h: float) -> xr.DataArray:
         unit = _unit(rows, named["power"])
         power = numbers_in(rows[named.pop("power")], "power")
         coords = {role: ("k", _wavenumbers(rows, name, h)) for role, name in named.items()}
-        if np.isnan([power, coords["k"][1]]).all(axis=1).any() or np.isnan(coords["k"][1]).any():
+        if np.isnan(power).all() or np.isnan(coords["k"][1]).any():
             raise ValueError("a row has no k, or none has a power.")
         if not (np.diff(coords["k"][1]) > 0).all():
             raise ValueError("its k must rise from row to row.")

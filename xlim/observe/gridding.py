@@ -83,17 +83,15 @@ def grid_catalog(
     template = grid_frame(cube)
     _check_options(method, mean, selection, randoms, periodic and not template.axes.is_box)
     grid = _Gridder(template, method == "cic", periodic)
-    objects = grid.locate(catalog, columns, weights)
+    objects = grid.locate(load_catalog(catalog, columns, box=template.axes.is_box), weights)
     if randoms is None:
         relative, excess = _completeness(template, selection), 0.0
         covered = np.broadcast_to(relative, grid.shape)[tuple(nearest(objects.voxels))] > 0
         by_channel = np.broadcast_to(relative, grid.shape).sum(axis=(1, 2))
         objects = objects.keep(covered)
     else:
-        unclustered = grid.locate(randoms, columns, weights, "randoms")
-        unclustered = unclustered.keep(unclustered.weights > 0)
-        if not unclustered.weights.size:
-            raise _none_inside(unclustered, "randoms")
+        table = load_catalog(randoms, columns, box=template.axes.is_box)
+        unclustered = _located_randoms(table, weights, grid)
         objects = objects.keep(_among(objects, unclustered, grid))
         relative, by_channel = _divisor(unclustered, grid), grid.by_channel(unclustered)
         excess = objects.weights.sum() * np.square(unclustered.weights / by_channel.sum()).sum()
@@ -131,10 +129,7 @@ class _Gridder:
         self.shape = tuple(self._cube.sizes[dim] for dim in self._axes.dims)
         self.cloud, self._periodic = cloud, periodic
 
-    def locate(self, source: Any, columns: Any, weights: Any, what: str = "catalogue") -> _Objects:
-        catalog = load_catalog(source, columns, box=self._axes.is_box)
-        if what == "randoms" and not (isinstance(weights, str) and has_column(catalog, weights)):
-            weights = None
+    def locate(self, catalog: Any, weights: Any, what: str = "catalogue") -> _Objects:
         weight = _weights(catalog, weights)
         places, sizes = places_in(catalog, self._cube, self._axes), np.array(self.shape)[:, None]
         voxels, parts, n_missing = np.empty((3, len(weight))), [], 0
@@ -219,6 +214,15 @@ def _completeness(template: Frame, selection: xr.DataArray | None) -> Numbers:
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("selection must be finite and not negative.")
     return np.nan_to_num(values.astype(float))
+
+
+def _located_randoms(catalog: Any, weights: Any, grid: _Gridder) -> _Objects:
+    shared = isinstance(weights, str) and has_column(catalog, weights)
+    randoms = grid.locate(catalog, weights if shared else None, "randoms")
+    randoms = randoms.keep(randoms.weights > 0)
+    if not randoms.weights.size:
+        raise _none_inside(randoms, "randoms")
+    return randoms
 
 
 def _divisor(randoms: _Objects, grid: _Gridder) -> Array:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers
-from xlim.cube.axes import Axes, Axis, find_axes, labels_of, require_two
+from xlim.cube.axes import LONGITUDES, Axes, Axis, find_axes, labels_of, require_two
 from xlim.cube.quantities import conversion, to_value
 from xlim.cube.sky import sky_grid, wcs_header
 from xlim.cube.spectral import base_labels
@@ -19,7 +20,6 @@ from xlim.io.catalog import load_catalog
 from xlim.observe.gridding import places_in
 from xlim.plotting.labels import AS_TEXT, add_colour_bar, label, label_axes, require_no_extras
 
-_LONGITUDES = ("ra", "glon")
 _SATURATED = 0.2  # per cent of the pixels
 
 
@@ -73,18 +73,18 @@ def _annotate(ax: Any, cube: xr.DataArray, roles: tuple[Axis, Axis, Axis], index
         label(horizontal.kind, x_unit) + (frame if is_map else ""),
         label(vertical.kind, y_unit) + frame + note,
     )
-    place = places[index] % 360 if cut.kind in _LONGITUDES else places[index]
+    place = places[index] % 360 if cut.kind in LONGITUDES else places[index]
     ax.set_title(f"{label(cut.kind, unit)} = {place:.6g}{note}", **AS_TEXT)
     for axis, ticks, drawn in (horizontal, x, ax.xaxis), (vertical, y, ax.yaxis):
-        if axis.kind in _LONGITUDES and not 0 <= ticks.min() <= ticks.max() < 360:
+        if axis.kind in LONGITUDES and not 0 <= ticks.min() <= ticks.max() < 360:
             drawn.set_major_formatter(lambda value, _: f"{value % 360:.7g}")
-    if horizontal.kind in _LONGITUDES:
+    if horizontal.kind in LONGITUDES:
         ax.xaxis.set_inverted(True)  # east is to the left
 
 
 def readable_labels(cube: xr.DataArray, axis: Axis) -> tuple[Numbers, str]:
     """Return an axis's labels in a unit that reads well."""
-    if axis.kind in (*_LONGITUDES, "dec", "glat"):
+    if axis.kind in (*LONGITUDES, "dec", "glat"):
         return base_labels(cube, axis), "deg"
     unit = str(cube[axis.name].attrs.get("units", ""))
     readable = {"Hz": "GHz", "m/s": "km/s"}.get(unit, unit)
@@ -98,7 +98,7 @@ def _is_skewed(cube: xr.DataArray, axes: Axes) -> bool:
     sky = sky_grid(cube, axes)
     rows, columns = np.meshgrid([0, sky.shape[0] - 1], [0, sky.shape[1] - 1])
     lon, lat = sky.to_world(rows, columns)
-    east = (lon - base_labels(cube, axes.x)[columns] + 180) % 360 - 180
+    east = shortest_turn(lon - base_labels(cube, axes.x)[columns])
     miss = np.hypot(east * np.cos(np.radians(lat)), lat - base_labels(cube, axes.y)[rows])
     return bool(miss.max() > sky.pixel_size().min())
 
@@ -113,7 +113,7 @@ def _locator(
 
     def by_projection(rows: Numbers, columns: Numbers) -> tuple[Numbers, Numbers]:
         lon, lat = sky_grid(cube, axes).to_world(rows, columns)
-        return x.mean() + (lon - x.mean() + 180) % 360 - 180, lat
+        return x.mean() + shortest_turn(lon - x.mean()), lat
 
     return by_projection if on_sky else by_labels
 
@@ -135,7 +135,7 @@ def _nearest(cube: xr.DataArray, axis: Axis, place: Any) -> int:
     ):
         place = f"{float(place)!r} {cube[axis.name].attrs['units']}"
     offsets = ticks - to_value(place, unit, str(axis.name), bare=True)
-    offsets = np.abs((offsets + 180) % 360 - 180 if axis.kind in _LONGITUDES else offsets)
+    offsets = np.abs(shortest_turn(offsets) if axis.kind in LONGITUDES else offsets)
     if offsets.min() > np.abs(np.diff(ticks)).max(initial=0):
         raise ValueError(
             f"{axis.name} = {place} is outside the cube, which runs from {ticks[0]:.6g} to "

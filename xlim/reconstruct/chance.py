@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim._warning import warn
 
@@ -21,7 +22,7 @@ def effective_modes(power: Numbers, error: Numbers) -> Numbers:
     """Return the independent modes behind each of the target's spectra, from their errors."""
     auto = np.diagonal(power, axis1=-2, axis2=-1)
     spread, variance = auto[..., :1] * auto + power[..., 0, :] ** 2, error[..., 0, :] ** 2
-    return np.divide(spread, 2 * variance, out=np.zeros_like(spread), where=variance > 0)
+    return ratio_or_zero(spread, 2 * variance)
 
 
 def chi_squared(power: Numbers, modes: Numbers) -> Numbers:

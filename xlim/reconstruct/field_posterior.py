@@ -83,7 +83,7 @@ class FieldPosterior:
         prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
         solver = Solver(sigma, prior, *self._responses(), self.threads)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
-        if not self.estimated and residual <= 2 * self.limits.tolerance:
+        if not self.estimated and self.limits.are_met(residual):
             _warn_unless_typical(chi_squared, int(np.isfinite(sigma).sum()))
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
         for sample in range(self.samples):
@@ -138,7 +138,7 @@ class FieldPosterior:
         )  # type: ignore[return-value]
 
     def _warn_unless_converged(self, iterations: int, residual: float) -> None:
-        if not residual <= 2 * self.limits.tolerance:  # CG's own estimate drifts a little
+        if not self.limits.are_met(residual):
             warn(
                 f"The posterior DID NOT CONVERGE: after {iterations} iterations the residual is "
                 f"{residual:.2g}, not {self.limits.tolerance:g}. Do not use this map. Raise "

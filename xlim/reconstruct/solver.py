@@ -36,6 +36,9 @@ class Limits(NamedTuple):
     tolerance: float
     max_iterations: int
 
+    def are_met(self, residual: float) -> bool:
+        return residual <= 2 * self.tolerance  # CG's own estimate drifts a little
+
 
 def noise_floor(sigma: Numbers) -> Numbers:
     """Return each tracer's least noise variance."""

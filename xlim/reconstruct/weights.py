@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 
 # Directions that hold less than this share of the tracers' variance are rounding error: single
@@ -33,7 +34,7 @@ def lcb_weights(power: Numbers, signal: Numbers, total: Numbers, trust: Numbers)
     """Solve for the weights, given the target's ``signal`` and ``total`` power."""
     slopes, explained = regression(power, trust)
     left, left_signal = total - explained, signal - explained
-    gain = _ratio(left_signal, np.where(left > _SINGULAR * total, left, 0)).clip(0, 1)
+    gain = ratio_or_zero(left_signal, np.where(left > _SINGULAR * total, left, 0)).clip(0, 1)
     slack = _ROUNDING * np.abs(total)
     clipped = (left_signal < -slack) | (signal > total + slack)
     left = left.clip(0)
@@ -51,7 +52,7 @@ def regression(power: Numbers, trust: Numbers) -> tuple[Numbers, Numbers]:
     others, cross = power[..., 1:, 1:], power[..., 1:, 0]
     if not cross.shape[-1]:
         return cross, np.zeros(power.shape[:-2])
-    scale = _ratio(np.sqrt(trust), np.sqrt(np.diagonal(others, axis1=-2, axis2=-1).clip(0)))
+    scale = ratio_or_zero(np.sqrt(trust), np.sqrt(np.diagonal(others, axis1=-2, axis2=-1).clip(0)))
     unit = np.eye(cross.shape[-1], dtype=bool)
     correlation = np.where(unit, 1, others * scale[..., :, None] * scale[..., None, :])
     inverse = np.linalg.pinv(correlation, rcond=_SINGULAR, hermitian=True)
@@ -62,7 +63,7 @@ def regression(power: Numbers, trust: Numbers) -> tuple[Numbers, Numbers]:
 def signal_from_crosses(power: Numbers) -> Numbers:
     """Estimate the target's signal power as the mean of ``P_it P_jt / P_ij`` over pairs."""
     pairs = itertools.combinations(range(1, power.shape[-1]), 2)
-    terms = [_ratio(power[..., 0, i] * power[..., 0, j], power[..., i, j]) for i, j in pairs]
+    terms = [ratio_or_zero(power[..., 0, i] * power[..., 0, j], power[..., i, j]) for i, j in pairs]
     return np.mean(terms, axis=0)
 
 
@@ -73,7 +74,7 @@ def _performance(
     shared = (rest * power[..., 1:, 0]).sum(axis=-1)
     expected = gain**2 * total + 2 * gain * shared + _quadratic(power[..., 1:, 1:], rest)
     with_signal = gain * signal + shared
-    correlation = _ratio(with_signal, np.sqrt(expected.clip(0)) * np.sqrt(signal.clip(0)))
+    correlation = ratio_or_zero(with_signal, np.sqrt(expected.clip(0)) * np.sqrt(signal.clip(0)))
     residual = (signal - 2 * with_signal + expected).clip(0)
     # Where the signal power was impossible, the nearest possible one would claim a perfect map.
     correlation, residual = (
@@ -84,8 +85,3 @@ def _performance(
 
 def _quadratic(matrix: Numbers, vector: Numbers) -> Numbers:
     return np.einsum("...i,...ij,...j", vector, matrix, vector)
-
-
-def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
-    top, bottom = np.broadcast_arrays(top, bottom)
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import no_data
@@ -27,9 +28,9 @@ def pair_statistics(sums: Numbers, *, binning: Binning, names: tuple[str, ...]) 
     power = _finite(matrix[..., :-N_MOMENTS, :, :]) * binning.grid.voxel_volume / (counts * overlap)
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> + 2 <a b>^2.
     concentration = _concentration(
-        _ratio(moments.observed, _of_autos(moments.observed)),
-        _ratio(moments.squared_values, _of_autos(moments.values) + 2 * moments.values**2),
-        _ratio(moments.squared_weights, _of_autos(overlap)),
+        ratio_or_zero(moments.observed, _of_autos(moments.observed)),
+        ratio_or_zero(moments.squared_values, _of_autos(moments.values) + 2 * moments.values**2),
+        ratio_or_zero(moments.squared_weights, _of_autos(overlap)),
     )
     # Uneven weights leave fewer independent modes, and pooled fields more.
     dilution = binning.grid.size * concentration * _of_autos(overlap) / overlap**2
@@ -63,7 +64,7 @@ def split_statistics(
 
     def shared(squares: Numbers, each: Numbers) -> Numbers:
         totals = each[..., 1:, :]
-        return _ratio(
+        return ratio_or_zero(
             squares[..., 0, :], (totals * _partner_sums(totals, pairs.shape)).sum(axis=-2)
         )
 
@@ -89,10 +90,6 @@ def _of_autos(matrix: Numbers) -> Numbers:
     """Return each entry's two diagonal entries, multiplied."""
     auto = np.diagonal(matrix, axis1=-2, axis2=-1)
     return auto[..., :, None] * auto[..., None, :]
-
-
-def _ratio(top: Numbers, bottom: Numbers) -> Numbers:
-    return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def _partner_sums(values: Numbers, shape: tuple[int, ...]) -> Numbers:
