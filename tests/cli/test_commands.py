@@ -9,6 +9,7 @@ import xlim
 from tests.io.layouts import write_comap, write_fits
 from tests.support import assert_close, sky
 from xlim.cli.main import main
+from xlim.io.power_table import read_power_table
 
 pytestmark = pytest.mark.filterwarnings("always::xlim.XlimWarning")
 
@@ -164,3 +165,8 @@ def test_the_demo_shows_lcb_beating_wiener(run):
     )
     assert (rows[:3, 2] > rows[:3, 1] + 0.15).all()
     assert sorted(os.listdir()) == ["xlim_demo.nc", "xlim_demo.png"]
+
+
+def test_a_tables_wavenumbers_in_h_units_are_converted():
+    Path("model.csv").write_text("k [h/Mpc],power\n0.1,900\n1,90\n")
+    assert_close(read_power_table("model.csv", 0.7).k.values, [0.07, 0.7])

@@ -10,6 +10,7 @@ import xarray as xr
 from astropy.cosmology import FlatLambdaCDM
 
 import xlim
+from tests.io.layouts import write_fits
 from tests.support import CYLINDRICAL, ROOT, assert_close, quiet, sky
 
 FORMAT_1 = ROOT / "tests" / "io" / "format_1"
@@ -35,6 +36,9 @@ def results():
         "filter": xlim.design_filter(covariance, "co", signal_power=50, k_range=(0.1, None)),
         "posterior": tracers.lim.posterior("co", noise={"co": 0.3}, samples=2, seed=1),
         "peaks": cube.lim.find_peaks(2),
+        "partners": xlim.match_peaks(cube.lim.find_peaks(2), (-cube).lim.find_peaks(2), within=2),
+        "ratio": xlim.line_ratio(cube**3, cube),
+        "detection": xlim.signal_to_noise(cube.lim.power_spectrum(bins=2)),
     }
 
 
@@ -91,6 +95,14 @@ def test_files_of_format_1_open_whole_and_still_work():
         stored["spectrum"],
         1e-6,
     )
+
+
+def test_a_projected_cube_of_format_1_keeps_its_projection():
+    stored, original = xlim.open_cube(FORMAT_1 / "projected.nc"), xlim.open_cube(write_fits())
+    stored, original = (each.lim.assign(line="CO(1-0)") for each in (stored, original))
+    assert_close(stored.lim.find_peaks(3), original.lim.find_peaks(3))
+    with pytest.raises(ValueError, match="drop the projection"):
+        stored.assign_coords(dec=stored.dec + 1).lim.find_peaks(1)
 
 
 def test_what_netcdf_refuses_is_kept_all_the_same():
