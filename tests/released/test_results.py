@@ -1,0 +1,32 @@
+"""What the released code gave, the present code gives."""
+
+import numpy as np
+import pytest
+
+from tests.released import calls
+from tests.support import quiet
+
+
+@pytest.fixture(scope="module")
+def released():
+    with np.load(calls.RESULTS) as file:
+        return dict(file)
+
+
+def assert_as_released(results, released, prefix, kind):
+    names = [name for name in released if name.startswith(prefix)]
+    assert names
+    for name in names:
+        calls.assert_within_rounding(results[name], released[name], kind, name)
+
+
+@quiet
+@pytest.mark.parametrize(("call", "kind", "place"), list(calls.cases()))
+def test_a_call_gives_what_it_gave(released, call, kind, place):
+    assert_as_released(calls.results_of(call, kind, place), released, f"{call}/{kind}/", kind)
+
+
+@pytest.mark.parametrize("name", calls.MOCKS)
+def test_a_seed_draws_what_it_drew(released, name):
+    results = calls.arrays_of(f"mock/{name}", calls.MOCKS[name]())
+    assert_as_released(results, released, f"mock/{name}/", "float32")
