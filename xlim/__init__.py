@@ -11,10 +11,10 @@ from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
 from xlim.fourier.options import set_options
-from xlim.io.catalog import read_catalog
-from xlim.io.fits_writer import to_fits
+from xlim.io.fits.writer import to_fits
+from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
-from xlim.io.writing import to_netcdf, to_zarr
+from xlim.io.tables.catalog import read_catalog
 from xlim.observe.beam import convolve_beam, match_beam
 from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean

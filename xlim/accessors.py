@@ -9,7 +9,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlim.cube import beam, geometry, metadata, units
-from xlim.io import fits_writer, writing
+from xlim.io.fits import writer as fits_writer
+from xlim.io.netcdf import writing
 from xlim.observe import beam as convolution
 from xlim.observe import gridding, mean, noise, transfer
 from xlim.plotting import plot

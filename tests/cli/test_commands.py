@@ -9,7 +9,7 @@ import xlim
 from tests.io.layouts import write_comap, write_fits
 from tests.support import assert_close, sky
 from xlim.cli.main import main
-from xlim.io.power_table import read_power_table
+from xlim.io.tables.power_table import read_power_table
 
 pytestmark = pytest.mark.filterwarnings("always::xlim.XlimWarning")
 

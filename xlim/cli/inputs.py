@@ -11,10 +11,10 @@ import xarray as xr
 from xlim.cli.arguments import open_other, split_name
 from xlim.cube.attributes import h_of
 from xlim.cube.quantities import split_quantity
-from xlim.io.catalog import holds_catalog
 from xlim.io.files import existing, format_of
 from xlim.io.opening import open_dataset
-from xlim.io.power_table import read_power_table
+from xlim.io.tables.catalog import holds_catalog
+from xlim.io.tables.power_table import read_power_table
 from xlim.observe.gridding import grid_catalog
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import xarray as xr
 
 from xlim.io.atomic import replacing
-from xlim.io.fits_writer import to_fits
-from xlim.io.writing import to_netcdf, to_zarr
+from xlim.io.fits.writer import to_fits
+from xlim.io.netcdf.writing import to_netcdf, to_zarr
 
 CUBE_ENDINGS = (".nc", ".nc4", ".fits", ".fit", ".zarr")
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg")

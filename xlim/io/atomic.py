@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from xlim._limits import in_bytes
 from xlim._types import PathLike
 from xlim.io.files import is_zarr
-from xlim.io.handles import forget
+from xlim.io.netcdf.handles import forget
 
 _WRITERS = {".nc": "lim.to_netcdf", ".fits": "lim.to_fits", ".zarr": "lim.to_zarr"}
 

@@ -13,15 +13,15 @@ from xlim._types import PathLike
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.dataset import cubes_of, main_cube
 from xlim.fourier.blocks import reading_chunks
-from xlim.io.comap import read_comap
 from xlim.io.files import FileError, existing, format_of, reading
-from xlim.io.fits_reader import read_fits
-from xlim.io.hdf5 import layout_of
-from xlim.io.lightcone import read_lightcone
-from xlim.io.limlam import read_limlam
-from xlim.io.netcdf import read_netcdf
+from xlim.io.fits.reader import read_fits
+from xlim.io.netcdf.reading import read_netcdf
+from xlim.io.netcdf.stored_form import with_own_name
 from xlim.io.source import Source
-from xlim.io.stored_form import with_own_name
+from xlim.io.surveys.cmfast import read_lightcone
+from xlim.io.surveys.comap import read_comap
+from xlim.io.surveys.hdf5 import layout_of
+from xlim.io.surveys.limlam import read_limlam
 
 
 def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:

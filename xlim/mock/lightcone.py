@@ -21,7 +21,7 @@ from xlim.cube.quantities import conversion, to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, redshifts_of
 from xlim.cube.voxels import from_voxels, to_voxels
-from xlim.io.catalog import column_unit, load_catalog, numeric_column
+from xlim.io.tables.catalog import column_unit, load_catalog, numeric_column
 from xlim.mock.emission import scatter_factor
 from xlim.mock.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
 from xlim.mock.sampling import densities, draw_halos

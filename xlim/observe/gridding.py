@@ -20,8 +20,8 @@ from xlim.cube.quantities import conversion
 from xlim.cube.voxels import to_voxels
 from xlim.fourier.blocks import is_lazy
 from xlim.fourier.deposit import deposit, nearest, shares
-from xlim.io.catalog import has_column, load_catalog, numeric_column
-from xlim.io.columns import position_names
+from xlim.io.tables.catalog import has_column, load_catalog, numeric_column
+from xlim.io.tables.columns import position_names
 
 # Below this, dividing by the randoms adds much noise and masks voxels by chance.
 _FEW_RANDOMS_PER_VOXEL = 5

@@ -9,8 +9,8 @@ import xarray as xr
 
 from xlim._warning import warn
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
-from xlim.io.npz import members
 from xlim.io.source import Source, on_demand
+from xlim.io.surveys.npz import members
 
 _AXES = {
     "ra": ("map_pixel_ra", "deg"),

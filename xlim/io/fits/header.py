@@ -20,9 +20,9 @@ from xlim.cube.frame import Frame
 from xlim.cube.quantities import unit_text
 from xlim.cube.sky import SkyGrid, load_wcs, sky_grid
 from xlim.cube.spectral import base_labels, frequencies_of, has_frequencies
-from xlim.io.fits_axes import VELOCITY_TYPES
-from xlim.io.fits_reader import METADATA_KEY, VERSION_KEY
-from xlim.io.stored_form import FORMAT_VERSION, plain
+from xlim.io.fits.reader import METADATA_KEY, VERSION_KEY
+from xlim.io.fits.world_axes import VELOCITY_TYPES
+from xlim.io.netcdf.stored_form import FORMAT_VERSION, plain
 
 Cards = dict[str, Any]
 

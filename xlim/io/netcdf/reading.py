@@ -12,10 +12,10 @@ import xarray as xr
 from xlim._types import Numbers
 from xlim.cube.axes import find_axes, is_cube
 from xlim.io.files import FileError
-from xlim.io.handles import forget_if_changed
+from xlim.io.netcdf.handles import forget_if_changed
+from xlim.io.netcdf.stored_form import VERSION_ATTR, decode
+from xlim.io.netcdf.writing import require_zarr
 from xlim.io.source import Source, Window, on_demand, require_sane
-from xlim.io.stored_form import VERSION_ATTR, decode
-from xlim.io.writing import require_zarr
 
 _SHARED_ATTRS = ("line", "rest_frequency", "cosmology")
 

@@ -14,8 +14,8 @@ from xlim.cube.frame import Frame
 from xlim.fourier.blocks import as_slabs, is_lazy
 from xlim.fourier.cluster import streamed_here
 from xlim.io.atomic import refuse_other_ending, replacing
-from xlim.io.fits_file import BLOCK
-from xlim.io.fits_header import header_of
+from xlim.io.fits.hdus import BLOCK
+from xlim.io.fits.header import header_of
 from xlim.io.source import Window
 
 

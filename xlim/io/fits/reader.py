@@ -19,10 +19,10 @@ from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.metadata import on_frequency_axis
 from xlim.cube.quantities import conversion, unit_text
 from xlim.io.files import FileError
-from xlim.io.fits_axes import axes_of
-from xlim.io.fits_file import fits_source, opened, opened_for_data
+from xlim.io.fits.hdus import fits_source, opened, opened_for_data
+from xlim.io.fits.world_axes import axes_of
+from xlim.io.netcdf.stored_form import UNNAMED, require_known_version
 from xlim.io.source import Source, Window, on_demand, require_sane
-from xlim.io.stored_form import UNNAMED, require_known_version
 
 VERSION_KEY, METADATA_KEY = "XLIMFMT", "XLIMMETA"
 _REST_KEYS = ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR")

@@ -14,7 +14,7 @@ from xlim._types import PathLike
 from xlim.cube.axes import find_axes
 from xlim.fourier.cluster import streamed_here
 from xlim.io.atomic import refuse_other_ending, replacing
-from xlim.io.stored_form import encode
+from xlim.io.netcdf.stored_form import encode
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**16, 2**22  # voxels
 

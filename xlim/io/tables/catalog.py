@@ -17,13 +17,14 @@ from xlim._limits import require_memory
 from xlim._types import Numbers, PathLike
 from xlim._warning import warn
 from xlim.cube.quantities import parse_unit
-from xlim.io import fits_file, npz
-from xlim.io.cells import angles_in, numbers_in
-from xlim.io.columns import Columns, check_roles, find_columns, first_two, system_of, unit_of
 from xlim.io.files import FileError, existing, format_of, reading
-from xlim.io.limlam import with_sky_positions
+from xlim.io.fits import hdus as fits_file
 from xlim.io.source import Source
-from xlim.io.text_table import Wanted, read_text_table
+from xlim.io.surveys import npz
+from xlim.io.surveys.limlam import with_sky_positions
+from xlim.io.tables.cells import angles_in, numbers_in
+from xlim.io.tables.columns import Columns, check_roles, find_columns, first_two, system_of, unit_of
+from xlim.io.tables.text_table import Wanted, read_text_table
 
 _ADVICE = (
     "its position columns, such as 'ra,dec,redshift' or 'x y z'. Give their names, or their "

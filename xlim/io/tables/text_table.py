@@ -16,8 +16,8 @@ import pandas as pd
 from xlim._deferred import table
 from xlim._limits import require_memory
 from xlim._warning import warn
-from xlim.io.cells import MISSING, looks_like_position
 from xlim.io.source import Source
+from xlim.io.tables.cells import MISSING, looks_like_position
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -15,8 +15,8 @@ from xlim.cube.cosmology import cosmology_text
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.lines import LINES
 from xlim.cube.spectral import REDSHIFT_ATTRS
-from xlim.io import hdf5
 from xlim.io.source import Source, on_demand
+from xlim.io.surveys import hdf5
 
 _TEMPERATURE = "brightness_temp"
 

@@ -14,8 +14,8 @@ from xlim._types import Numbers
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.cube.frame import float_type
 from xlim.cube.lines import LINES
-from xlim.io import hdf5
 from xlim.io.source import Source, Window, on_demand
+from xlim.io.surveys import hdf5
 
 _LINE = {"line": "CO(1-0)", "rest_frequency": LINES["CO(1-0)"]}
 _KINDS = {

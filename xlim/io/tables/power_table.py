@@ -9,10 +9,10 @@ import xarray as xr
 
 from xlim._types import Numbers
 from xlim.cube.quantities import conversion
-from xlim.io.cells import looks_like_position, numbers_in
-from xlim.io.columns import split_name, unit_of
 from xlim.io.files import reading
-from xlim.io.text_table import Wanted, read_text_table
+from xlim.io.tables.cells import looks_like_position, numbers_in
+from xlim.io.tables.columns import split_name, unit_of
+from xlim.io.tables.text_table import Wanted, read_text_table
 
 _NAMES = {
     "k": "k",

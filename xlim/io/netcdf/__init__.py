@@ -1,0 +1,1 @@
+"""NetCDF files and Zarr stores, which are xlim's own format."""

@@ -1,0 +1,1 @@
+"""The files that survey pipelines and simulators write."""
