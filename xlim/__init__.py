@@ -15,15 +15,15 @@ from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
 from xlim.io.tables.catalog import read_catalog
-from xlim.observe.beam import convolve_beam, match_beam
+from xlim.observe.convolution import convolve_beam, match_beam
 from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean
 from xlim.observe.noise import add_noise
 from xlim.observe.transfer import apply_transfer, select_modes, smooth
 from xlim.plotting.plot import plot
-from xlim.reconstruct.apply import apply_filter, tracer_shares
-from xlim.reconstruct.design import design_filter
 from xlim.reconstruct.filters import lcb, subtract_correlated, wiener
+from xlim.reconstruct.linear.design import design_filter
+from xlim.reconstruct.linear.filtering import apply_filter, tracer_shares
 from xlim.reconstruct.peaks import find_peaks, match_peaks
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import covariance

@@ -11,10 +11,10 @@ import xarray as xr
 from xlim.cube import beam, geometry, metadata, units
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
-from xlim.observe import beam as convolution
-from xlim.observe import gridding, mean, noise, transfer
+from xlim.observe import convolution, gridding, mean, noise, transfer
 from xlim.plotting import plot
-from xlim.reconstruct import apply, filters, peaks, posterior
+from xlim.reconstruct import filters, peaks, posterior
+from xlim.reconstruct.linear import filtering
 from xlim.spectra import covariance, power
 
 _Arguments = ParamSpec("_Arguments")
@@ -82,7 +82,7 @@ class _TracersAccessor(_Accessor):
 
     covariance = _method(covariance.covariance)
     lcb = _method(filters.lcb)
-    apply_filter = _method(apply.apply_filter)
-    tracer_shares = _method(apply.tracer_shares)
+    apply_filter = _method(filtering.apply_filter)
+    tracer_shares = _method(filtering.tracer_shares)
     subtract_correlated = _method(filters.subtract_correlated)
     posterior = _method(posterior.posterior)

@@ -10,7 +10,7 @@ import xarray as xr
 import xlim
 from tests.benchmarks.measure import best_times, report
 from xlim.fourier import fft
-from xlim.reconstruct import solver
+from xlim.reconstruct.posterior import solver
 
 SHAPE = (256, 120, 120)
 

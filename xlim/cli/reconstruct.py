@@ -16,8 +16,8 @@ from xlim.cube.dataset import ancillary_names
 from xlim.cube.tracers import stack_tracers
 from xlim.io.opening import open_cube
 from xlim.plotting.plot import plot
-from xlim.reconstruct.apply import apply_filter
-from xlim.reconstruct.design import Choices, design
+from xlim.reconstruct.linear.design import Choices, design
+from xlim.reconstruct.linear.filtering import apply_filter
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import covariance
 

@@ -18,7 +18,7 @@ from xlim.cube.quantities import to_values
 from xlim.fourier import octant
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid
-from xlim.reconstruct.prior import square_root
+from xlim.reconstruct.posterior.prior import square_root
 from xlim.spectra.bins import bin_dims, stored_edges
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units

@@ -22,7 +22,7 @@ from xlim.mock.grids import empty_cube
 from xlim.mock.halo_model import HaloModel
 from xlim.mock.lightcone import Lightcone, halo_lightcone
 from xlim.mock.painting import paint
-from xlim.observe.beam import convolve_beam
+from xlim.observe.convolution import convolve_beam
 from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean
 from xlim.observe.noise import add_noise

@@ -19,7 +19,7 @@ from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.modes import Modes
 from xlim.fourier.response import FunctionResponse, within
 from xlim.fourier.sky_pass import Recipe
-from xlim.observe.beam import widened
+from xlim.observe.convolution import widened
 
 Gain = Callable[[Numbers, Numbers], Numbers]
 

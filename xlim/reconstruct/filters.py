@@ -13,8 +13,8 @@ from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
 from xlim.cube.frame import Frame
-from xlim.reconstruct.apply import apply_filter, reconstruction, spanning
-from xlim.reconstruct.design import Choices, design, with_target_first
+from xlim.reconstruct.linear.design import Choices, design, with_target_first
+from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
 from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, dims_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from xlim._types import Numbers
-from xlim.reconstruct.weights import regression
+from xlim.reconstruct.linear.weights import regression
 
 _ROUNDING = 1e-6
 

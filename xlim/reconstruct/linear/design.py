@@ -14,8 +14,8 @@ from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.reconstruct import chance
-from xlim.reconstruct.weights import lcb_weights, signal_from_crosses
+from xlim.reconstruct.linear import guards
+from xlim.reconstruct.linear.weights import lcb_weights, signal_from_crosses
 from xlim.spectra.bins import bin_dims, magnitude, stored_edges
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
@@ -213,10 +213,10 @@ class _Solver:
         given = {name: self._flat(v, batch, ()) for name, v in zip(self.given, values, strict=True)}
         self._check(power, given)
         signal, total = self._signal_and_total(power, given)
-        modes = chance.effective_modes(power, np.nan_to_num(error))
-        chi2 = chance.chi_squared(power, modes)[..., 1:]
-        sigmas = chance.significance(chi2, modes[..., 1:])
-        trust = chance.trust(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
+        modes = guards.effective_modes(power, np.nan_to_num(error))
+        chi2 = guards.chi_squared(power, modes)[..., 1:]
+        sigmas = guards.significance(chi2, modes[..., 1:])
+        trust = guards.trust(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
         weights, *expected, clipped = lcb_weights(power, signal, total, trust)
         by_chance = total * np.divide(0.5, modes, out=np.zeros_like(modes), where=modes > 0)[
             ..., 1:
@@ -268,7 +268,7 @@ class _Solver:
                 "what the other tracers explain."
             )
         if not self.guard:
-            chance.warn_if_undetected(sigmas, self.names)
+            guards.warn_if_undetected(sigmas, self.names)
 
     def _list(self, flags: Numbers) -> str:
         k = np.sort(self.k.ravel()[flags.reshape(-1, self.k.size).any(axis=0)])

@@ -21,12 +21,12 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.fields import whole_fields
 from xlim.fourier.options import OPTIONS, positive_integer
 from xlim.fourier.threads import thread_count
-from xlim.reconstruct.apply import frame_for, unit_factors
-from xlim.reconstruct.design import with_target_first
-from xlim.reconstruct.field_posterior import FieldPosterior
 from xlim.reconstruct.filters import refuse_estimation_options, tracer_frame, with_extras_of
-from xlim.reconstruct.solver import Limits
-from xlim.reconstruct.stationary import estimated_covariance, noise_arrays
+from xlim.reconstruct.linear.design import with_target_first
+from xlim.reconstruct.linear.filtering import frame_for, unit_factors
+from xlim.reconstruct.posterior.one_field import FieldPosterior
+from xlim.reconstruct.posterior.solver import Limits
+from xlim.reconstruct.posterior.stationary import estimated_covariance, noise_arrays
 from xlim.spectra.bins import bin_coords, bin_dims, dims_of, stored_edges
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import power_units

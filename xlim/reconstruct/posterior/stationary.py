@@ -18,7 +18,7 @@ from xlim.cube.matching import per_voxel
 from xlim.fourier.blocks import apply
 from xlim.fourier.fields import map_slabs
 from xlim.fourier.sky_pass import reject_infinities
-from xlim.reconstruct import chance
+from xlim.reconstruct.linear import guards
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, require_known
 
@@ -100,16 +100,16 @@ def _less_noise(
     matrix: Numbers, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
 ) -> Numbers:
     power, error = np.moveaxis(np.nan_to_num(matrix), -4, 0)
-    modes = chance.effective_modes(power, error)[..., 1:]
-    chi2 = chance.chi_squared(power, chance.effective_modes(power, error))[..., 1:]
+    modes = guards.effective_modes(power, error)[..., 1:]
+    chi2 = guards.chi_squared(power, guards.effective_modes(power, error))[..., 1:]
     result, own = matrix.copy(), np.arange(len(names))
     if guard:
-        trust = np.insert(chance.trust(chi2, modes, shape), 0, 1, axis=-1)
+        trust = np.insert(guards.trust(chi2, modes, shape), 0, 1, axis=-1)
         result[..., 0, :, :, :] *= np.where(
             np.eye(len(names)), 1, trust[..., :, None] * trust[..., None, :]
         )
     else:
-        chance.warn_if_undetected(chance.significance(chi2, modes), names)
+        guards.warn_if_undetected(guards.significance(chi2, modes), names)
     result[..., 0, :, own, own] -= np.moveaxis(noise, -1, 0)[..., None]
     _warn_if_overstated(power[..., own, own], error[..., own, own], noise[..., None, :], names)
     return result

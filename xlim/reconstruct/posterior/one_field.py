@@ -16,9 +16,9 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import no_data
 from xlim.fourier.response import BinnedResponse
-from xlim.reconstruct.prior import Prior, feasible, filled
-from xlim.reconstruct.solver import Limits, Solver, noise_floor
-from xlim.reconstruct.weights import signal_from_crosses
+from xlim.reconstruct.linear.weights import signal_from_crosses
+from xlim.reconstruct.posterior.prior import Prior, feasible, filled
+from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
 
 _SAMPLE_STREAM = 101
 _MISFIT = 1.4  # counting the noise twice gives up to 2

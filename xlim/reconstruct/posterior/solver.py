@@ -15,7 +15,7 @@ import scipy
 from xlim._types import Numbers
 from xlim.fourier.padded import multiply
 from xlim.fourier.response import BinnedResponse
-from xlim.reconstruct.prior import Prior, square_root
+from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.
 _LEAST_WHITE = 1e-6
