@@ -10,7 +10,6 @@ from xlim.cube.lines import LINES
 from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
-from xlim.fourier.options import set_options
 from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
@@ -20,6 +19,7 @@ from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean
 from xlim.observe.noise import add_noise
 from xlim.observe.transfer import apply_transfer, select_modes, smooth
+from xlim.options import set_options
 from xlim.plotting.plot import plot
 from xlim.reconstruct.filters import lcb, subtract_correlated, wiener
 from xlim.reconstruct.linear.design import design_filter

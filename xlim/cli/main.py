@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from xlim._version import __version__
 from xlim.cli import convert, demo, info, reconstruct, spectrum
-from xlim.fourier.options import set_options
+from xlim.options import set_options
 
 _COMMANDS: dict[str, Any] = {
     "info": info,

@@ -9,11 +9,11 @@ import xarray as xr
 
 from xlim._deferred import u
 from xlim._types import Numbers
+from xlim.cube.aligned import as_float
 from xlim.cube.attributes import describe, inherited, is_dimensionless, units_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import required_beam, solid_angle
 from xlim.cube.dataset import Cubes
-from xlim.cube.frame import as_float
 from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import known_unit, parse_unit, unit_text
 from xlim.cube.sky import sky_grid

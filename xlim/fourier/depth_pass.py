@@ -11,12 +11,12 @@ import itertools
 import numpy as np
 
 from xlim._types import Numbers
+from xlim.compute.threads import pieces, run
 from xlim.fourier import fft
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import scale
 from xlim.fourier.products import Products
 from xlim.fourier.response import Response
-from xlim.fourier.threads import pieces, run
 
 Tile = tuple[tuple[int, ...], slice]
 

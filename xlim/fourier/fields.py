@@ -11,12 +11,12 @@ import numpy as np
 from xlim._deferred import da
 from xlim._limits import in_bytes
 from xlim._types import Array, Numbers
-from xlim.fourier import blocks, cluster, staging
-from xlim.fourier.blocks import apply
+from xlim.compute import blocks, cluster, staging
+from xlim.compute.blocks import apply
+from xlim.compute.stored import Stored
+from xlim.compute.threads import thread_count
 from xlim.fourier.modes import no_data
 from xlim.fourier.sky_pass import reject_bad_weights, reject_infinities
-from xlim.fourier.stored import Stored
-from xlim.fourier.threads import thread_count
 
 Planes = Callable[[int], Numbers]
 

@@ -13,12 +13,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from xlim._types import Array, Numbers
-from xlim.fourier import blocks, depth_pass, fft, sky_pass, staging
+from xlim.compute import blocks, staging
+from xlim.compute.blocks import apply
+from xlim.compute.threads import thread_count
+from xlim.fourier import depth_pass, fft, sky_pass
 from xlim.fourier.binning import Binning
-from xlim.fourier.blocks import apply
 from xlim.fourier.response import Response
 from xlim.fourier.sky_pass import Recipe
-from xlim.fourier.threads import thread_count
 
 
 class Modes:

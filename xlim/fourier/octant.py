@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from xlim._types import Numbers
+from xlim.compute.threads import thread_count
 from xlim.fourier.grid import Grid, scale
-from xlim.fourier.threads import thread_count
 
 
 def rows_of(grid: Grid) -> range:

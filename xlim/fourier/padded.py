@@ -7,10 +7,10 @@ import itertools
 import numpy as np
 
 from xlim._types import Numbers
+from xlim.compute.threads import pieces, run
 from xlim.fourier import fft
 from xlim.fourier.depth_pass import mix
 from xlim.fourier.response import BinnedResponse
-from xlim.fourier.threads import pieces, run
 
 
 def multiply(

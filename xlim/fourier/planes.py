@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from xlim._types import Numbers, Place
+from xlim.compute.threads import pieces, run
 from xlim.fourier import fft
 from xlim.fourier.sky_pass import quick_sum, reject_infinities
-from xlim.fourier.threads import pieces, run
 
 # A kernel about a pixel wide rings. Beside a mask its lobes could cancel, so a pixel whose
 # observed neighbours carry less than this share of the kernel's peak is left as it was.

@@ -11,9 +11,9 @@ import numpy as np
 
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers, Place
+from xlim.compute.threads import pieces, run
 from xlim.fourier import fft
 from xlim.fourier.products import Products
-from xlim.fourier.threads import pieces, run
 
 
 @dataclass(frozen=True)

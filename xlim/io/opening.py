@@ -10,9 +10,9 @@ import xarray as xr
 
 from xlim._limits import require_memory
 from xlim._types import PathLike
+from xlim.compute.blocks import reading_chunks
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.dataset import cubes_of, main_cube
-from xlim.fourier.blocks import reading_chunks
 from xlim.io.files import FileError, existing, format_of, reading
 from xlim.io.fits.reader import read_fits
 from xlim.io.netcdf.reading import read_netcdf

@@ -16,8 +16,8 @@ from xarray.core import indexing
 
 from xlim._limits import MAX_AXIS_LENGTH, MAX_UNPACKED_BYTES, in_bytes
 from xlim._types import Numbers
-from xlim.fourier.options import scratch_dir
 from xlim.io.files import FileError, is_gzipped, reading
+from xlim.options import scratch_dir
 
 Window = tuple[slice, ...]
 

@@ -11,8 +11,8 @@ from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Seed
 from xlim._warning import warn
+from xlim.cube.aligned import Frame, float_type
 from xlim.cube.attributes import h_of, units_of
-from xlim.cube.frame import Frame, float_type
 from xlim.cube.matching import common_cosmology
 from xlim.cube.quantities import to_values
 from xlim.fourier import octant

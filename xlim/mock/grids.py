@@ -14,7 +14,7 @@ from xlim.cube.attributes import h_of
 from xlim.cube.cosmology import DEFAULT_COSMOLOGY
 from xlim.cube.metadata import assign
 from xlim.cube.quantities import to_positive, to_value
-from xlim.fourier.options import positive_integer
+from xlim.options import positive_integer
 
 
 def empty_cube(

@@ -13,9 +13,9 @@ from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Seed
 from xlim._warning import warn
+from xlim.cube.aligned import Frame, grid_frame
 from xlim.cube.attributes import cosmology_of, h_of
 from xlim.cube.cosmology import load_cosmology, same_cosmology
-from xlim.cube.frame import Frame, grid_frame
 from xlim.cube.geometry import measure
 from xlim.cube.quantities import conversion, to_positive
 from xlim.cube.sky import sky_grid

@@ -12,16 +12,16 @@ import xarray as xr
 from xlim._deferred import constants, u
 from xlim._random import stream
 from xlim._types import Numbers
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
 from xlim.cube.beam import without_beam
 from xlim.cube.cosmology import load_cosmology
-from xlim.cube.frame import Frame
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.quantities import unit_text
 from xlim.cube.spectral import redshifts_of
-from xlim.fourier.deposit import nearest
 from xlim.mock.emission import LineModel, brightness_factor, moments, scatter_factor
 from xlim.mock.lightcone import Contents, Lightcone, contents_of, voxel_volumes
+from xlim.observe.deposit import nearest
 
 _SCATTER_STREAM, _FAINT_STREAM, _TILT_STREAM = 104, 105, 106
 # The two tiers of Chung et al. (2021): lighter halos' lines are far narrower than a channel.

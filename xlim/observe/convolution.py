@@ -12,10 +12,10 @@ import xarray as xr
 
 from xlim._types import Array, Numbers
 from xlim.cube import beam as beams
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import describe, inherited, is_dimensionless
 from xlim.cube.beam import BeamLike
 from xlim.cube.dataset import Cubes
-from xlim.cube.frame import Frame
 from xlim.cube.geometry import box_step
 from xlim.cube.mapping import map_channels
 from xlim.cube.sky import sky_grid

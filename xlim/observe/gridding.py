@@ -12,16 +12,16 @@ import xarray as xr
 
 from xlim._types import Array, Numbers
 from xlim._warning import warn
+from xlim.compute.blocks import is_lazy
+from xlim.cube.aligned import Frame, grid_frame
 from xlim.cube.attributes import h_of, inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG
-from xlim.cube.frame import Frame, grid_frame
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import conversion
 from xlim.cube.voxels import to_voxels
-from xlim.fourier.blocks import is_lazy
-from xlim.fourier.deposit import deposit, nearest, shares
 from xlim.io.tables.catalog import has_column, load_catalog, numeric_column
 from xlim.io.tables.columns import position_names
+from xlim.observe.deposit import deposit, nearest, shares
 
 # Below this, dividing by the randoms adds much noise and masks voxels by chance.
 _FEW_RANDOMS_PER_VOXEL = 5

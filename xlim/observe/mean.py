@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
+from xlim.cube.aligned import Frame
 from xlim.cube.dataset import Cubes
-from xlim.cube.frame import Frame
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
 from xlim.fourier.fields import demean

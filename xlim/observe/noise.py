@@ -11,13 +11,13 @@ import xarray as xr
 
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Place, Seed
+from xlim.compute.threads import run
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import Cubes
-from xlim.cube.frame import Frame
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
 from xlim.fourier.fields import map_slabs
-from xlim.fourier.threads import run
 
 # Small planes share a generator, since making one costs as much as 2,000 draws.
 _VOXELS_PER_STREAM = 2**15

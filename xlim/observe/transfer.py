@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import Cubes
-from xlim.cube.frame import Frame
 from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xlim._types import Bins, KRange, Names
 from xlim._warning import warn
+from xlim.cube.aligned import Frame
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
-from xlim.cube.frame import Frame
 from xlim.reconstruct.linear.design import Choices, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
 from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, dims_of

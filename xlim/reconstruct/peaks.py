@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
+from xlim.cube.aligned import Frame, grid_frame
 from xlim.cube.attributes import cosmology_of, h_of, units_of
-from xlim.cube.frame import Frame, grid_frame
 from xlim.cube.matching import require_same_extras
 from xlim.cube.quantities import product_text, split_quantity, to_positive
 from xlim.cube.voxels import from_voxels
 from xlim.fourier.fields import Planes, scan_fields
-from xlim.fourier.options import positive_integer
+from xlim.options import positive_integer
 from xlim.reconstruct import spheres
 
 _VOXEL = spheres.COLUMNS[:3]

@@ -15,7 +15,7 @@ from xlim.cube.quantities import to_values
 from xlim.fourier.binning import Binning
 from xlim.fourier.edges import axis_edges, shell_edges
 from xlim.fourier.grid import Grid
-from xlim.fourier.options import positive_integer
+from xlim.options import positive_integer
 
 SPHERICAL, CYLINDRICAL = ("k",), ("k_perp", "k_par")
 _LONG_NAMES = {

@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import Array, Bins, Names
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
-from xlim.cube.frame import Frame
 from xlim.spectra.bins import bin_dims
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
 

@@ -10,12 +10,12 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import Array, Bins, Names, Numbers
+from xlim.compute.blocks import apply
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
-from xlim.cube.frame import Frame
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import product_text
 from xlim.fourier.binning import Binning
-from xlim.fourier.blocks import apply
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs
 from xlim.fourier.sky_pass import Recipe

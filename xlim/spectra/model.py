@@ -10,16 +10,16 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Bins, Numbers
+from xlim.compute.threads import pieces
+from xlim.cube.aligned import Frame, grid_frame
 from xlim.cube.attributes import cosmology_of, units_of
 from xlim.cube.beam import beam_matrices, ellipses
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.dataset import cubes_of
-from xlim.cube.frame import Frame, grid_frame
 from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
 from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
-from xlim.fourier.threads import pieces
 from xlim.spectra.bins import dims_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known

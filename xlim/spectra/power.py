@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import Bins, Names
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import as_names
-from xlim.cube.frame import Frame
 from xlim.cube.matching import per_voxel
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import DisjointPairs

@@ -9,11 +9,11 @@ import xarray as xr
 
 from xlim._types import KRange, Names
 from xlim._warning import warn
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import recorded_beam
 from xlim.cube.dataset import as_names
-from xlim.cube.frame import Frame
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.cube.wavenumbers import parse_k_range

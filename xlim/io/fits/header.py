@@ -13,10 +13,10 @@ from xlim._deferred import fits
 from xlim._types import Numbers
 from xlim._version import __version__
 from xlim.cube import axes as ax
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import rest_frequency_of
 from xlim.cube.beam import BEAM_ATTRS, ellipses, recorded_beam
 from xlim.cube.dataset import ANCILLARY, SHOT_NOISE_TAG
-from xlim.cube.frame import Frame
 from xlim.cube.quantities import unit_text
 from xlim.cube.sky import SkyGrid, load_wcs, sky_grid
 from xlim.cube.spectral import base_labels, frequencies_of, has_frequencies

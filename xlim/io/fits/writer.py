@@ -10,9 +10,9 @@ import xarray as xr
 
 from xlim._deferred import da, fits
 from xlim._types import Numbers, PathLike
-from xlim.cube.frame import Frame
-from xlim.fourier.blocks import as_slabs, is_lazy
-from xlim.fourier.cluster import streamed_here
+from xlim.compute.blocks import as_slabs, is_lazy
+from xlim.compute.cluster import streamed_here
+from xlim.cube.aligned import Frame
 from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.fits.hdus import BLOCK
 from xlim.io.fits.header import header_of

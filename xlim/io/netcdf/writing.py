@@ -11,8 +11,8 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import PathLike
+from xlim.compute.cluster import streamed_here
 from xlim.cube.axes import find_axes
-from xlim.fourier.cluster import streamed_here
 from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.netcdf.stored_form import encode
 

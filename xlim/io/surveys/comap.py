@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
+from xlim.cube.aligned import float_type
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
-from xlim.cube.frame import float_type
 from xlim.cube.lines import LINES
 from xlim.io.source import Source, Window, on_demand
 from xlim.io.surveys import hdf5

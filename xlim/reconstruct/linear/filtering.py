@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Array
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
-from xlim.cube.frame import Frame
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import Binning

@@ -12,15 +12,15 @@ import xarray as xr
 from xlim._limits import require_memory
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, QuantityLike, Seed
+from xlim.compute import blocks, staging
+from xlim.compute.threads import thread_count
+from xlim.cube.aligned import Frame, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.dataset import DEFAULT_CUBE
-from xlim.cube.frame import Frame, float_type
 from xlim.cube.quantities import to_positive
-from xlim.fourier import blocks, staging
 from xlim.fourier.binning import Binning
 from xlim.fourier.fields import whole_fields
-from xlim.fourier.options import OPTIONS, positive_integer
-from xlim.fourier.threads import thread_count
+from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import refuse_estimation_options, tracer_frame, with_extras_of
 from xlim.reconstruct.linear.design import with_target_first
 from xlim.reconstruct.linear.filtering import frame_for, unit_factors

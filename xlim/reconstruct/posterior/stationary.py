@@ -11,11 +11,11 @@ import xarray as xr
 
 from xlim._types import Array, Bins, Names, Numbers
 from xlim._warning import warn
+from xlim.compute.blocks import apply
+from xlim.cube.aligned import Frame
 from xlim.cube.attributes import describe, units_of
 from xlim.cube.dataset import own_shot_noise
-from xlim.cube.frame import Frame
 from xlim.cube.matching import per_voxel
-from xlim.fourier.blocks import apply
 from xlim.fourier.fields import map_slabs
 from xlim.fourier.sky_pass import reject_infinities
 from xlim.reconstruct.linear import guards

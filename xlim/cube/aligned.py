@@ -11,12 +11,12 @@ import xarray as xr
 
 from xlim._deferred import da
 from xlim._types import Array, Names
+from xlim.compute.blocks import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
 from xlim.cube.matching import on_one_grid
-from xlim.fourier.blocks import is_lazy
 from xlim.fourier.grid import Grid
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from xlim.fourier.cluster import current_worker
-from xlim.fourier.options import OPTIONS
+from xlim.compute.cluster import current_worker
+from xlim.options import OPTIONS
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

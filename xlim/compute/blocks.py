@@ -12,8 +12,8 @@ import numpy as np
 
 from xlim._deferred import da
 from xlim._types import Array, Chunks
-from xlim.fourier import cluster, staging
-from xlim.fourier.options import OPTIONS
+from xlim.compute import cluster, staging
+from xlim.options import OPTIONS
 
 _DEFAULT_TASK_BYTES = 256 * 2**20
 # A task holds its input, its modes, their mask and its output, and dask keeps the next ones ready.

@@ -16,7 +16,8 @@ from hypothesis import strategies as st
 
 import xlim
 from tests.support import CYLINDRICAL, assert_close, box, no_computing, noise, quiet, trio
-from xlim.fourier import fft, scratch, sky_pass
+from xlim.compute import scratch
+from xlim.fourier import fft, sky_pass
 
 CATALOG = {dim: np.random.default_rng(i).uniform(0, 6, 200) for i, dim in enumerate("xyz")}
 CALLS = {

@@ -16,7 +16,7 @@ import numpy as np
 
 from xlim._limits import in_bytes
 from xlim._types import Numbers
-from xlim.fourier import cluster
+from xlim.compute import cluster
 
 _SHORTEST_READ = 2**14
 _FIX = "Free some space, or choose a larger disk with xlim.set_options(scratch_dir=...)."

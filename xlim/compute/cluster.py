@@ -12,7 +12,7 @@ from typing import Any
 
 from xlim._deferred import da, dask
 from xlim._types import Array
-from xlim.fourier.options import OPTIONS
+from xlim.options import OPTIONS
 
 
 def current_client() -> Any:

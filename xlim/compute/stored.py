@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xlim._types import Chunks, Numbers
-from xlim.fourier.scratch import Store
+from xlim.compute.scratch import Store
 
 
 class _Cut(NamedTuple):

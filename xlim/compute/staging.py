@@ -16,9 +16,9 @@ import numpy as np
 
 from xlim._deferred import da
 from xlim._types import Array, Chunks, Numbers
-from xlim.fourier import cluster, scratch
-from xlim.fourier.options import scratch_dir
-from xlim.fourier.stored import Layout, Record, Stored, write_block
+from xlim.compute import cluster, scratch
+from xlim.compute.stored import Layout, Record, Stored, write_block
+from xlim.options import scratch_dir
 
 _BARRIER = "xlim-barrier-"
 
