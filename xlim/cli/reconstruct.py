@@ -16,7 +16,7 @@ from xlim.cube.dataset import ancillary_names
 from xlim.cube.tracers import stack_tracers
 from xlim.io.opening import open_cube
 from xlim.plotting.plot import plot
-from xlim.reconstruct.linear.design import Choices, design
+from xlim.reconstruct.linear.design import Assumptions, design
 from xlim.reconstruct.linear.filtering import apply_filter
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import covariance
@@ -144,14 +144,16 @@ def _tracers(args: argparse.Namespace) -> tuple[dict[str, xr.DataArray], dict[st
 
 
 def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Dataset:
-    choices = Choices(
+    assumptions = Assumptions(
         open_power(args.signal_power, tracers[target]),
         open_power(args.noise_power, tracers[target]),
         args.k_range,
         args.guard,
         warns=True,
     )
-    filter = design(covariance(tracers, **arguments.binning(args)).compute(), target, None, choices)
+    filter = design(
+        covariance(tracers, **arguments.binning(args)).compute(), target, None, assumptions
+    )
     for name in filter["tracer"].values[1:]:
         sigmas = float(filter["significance"].sel(tracer=name).min())
         print(f"{name}: cross spectrum at {sigmas:.1f} sigma")

@@ -20,7 +20,7 @@ from xlim.cube.matching import on_one_grid
 from xlim.fourier.grid import Grid
 
 
-class Frame:
+class AlignedCubes:
     """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x)."""
 
     def __init__(self, cubes: Sequence[xr.DataArray]) -> None:
@@ -98,10 +98,10 @@ class Frame:
         return inherited(self.first) | {"cosmology": cosmology_of(self.first)}
 
 
-def grid_frame(cube: xr.DataArray | xr.Dataset) -> Frame:
-    """Return the frame of a cube, or of a Dataset's first, of which only the grid matters."""
+def grid_of(cube: xr.DataArray | xr.Dataset) -> AlignedCubes:
+    """Return one field of a cube, or of a Dataset's first, when only its grid matters."""
     first = next(iter(cubes_of(cube).values())) if isinstance(cube, xr.Dataset) else cube
-    return Frame([first.isel(dict.fromkeys(Frame([first]).extra, 0), drop=True)])
+    return AlignedCubes([first.isel(dict.fromkeys(AlignedCubes([first]).extra, 0), drop=True)])
 
 
 def float_type(dtype: Any) -> np.dtype[Any]:

@@ -11,7 +11,7 @@ from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Seed
 from xlim._warning import warn
-from xlim.cube.aligned import Frame, float_type
+from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.matching import common_cosmology
 from xlim.cube.quantities import to_values
@@ -96,15 +96,15 @@ def correlated_fields(
     >>> list(xlim.mock.correlated_fields(cube, tracers.lim.covariance(), seed=1))
     ['co', 'galaxies']
     """
-    names, frame = tracer_names(covariance), Frame([cube])
+    names, aligned = tracer_names(covariance), AlignedCubes([cube])
     common_cosmology([cube, covariance])
-    matrix = _from_bins(covariance, frame.grid, PAIR_DIMS)
-    fields = _drawn(frame, matrix, seed, lognormal)
+    matrix = _from_bins(covariance, aligned.grid, PAIR_DIMS)
+    fields = _drawn(aligned, matrix, seed, lognormal)
     units = tracer_units(covariance) or ["1"] * len(names)
     triples = zip(names, fields, units, strict=True)
     return xr.Dataset(
         {
-            name: frame.cube(values, frame.comoving_attrs() | {"units": unit})
+            name: aligned.cube(values, aligned.comoving_attrs() | {"units": unit})
             for name, values, unit in triples
         }
     )
@@ -135,14 +135,14 @@ def logarithm_power(correlation: Numbers, grid: Grid) -> Numbers:
 
 
 def _single(cube: xr.DataArray, power: Any, seed: Seed, *, lognormal: bool) -> xr.DataArray:
-    frame, unit = Frame([cube]), power_units(units_of(cube), units_of(cube))
+    aligned, unit = AlignedCubes([cube]), power_units(units_of(cube), units_of(cube))
     if isinstance(power, xr.Dataset):
         factor = to_values(xr.DataArray(1.0, attrs=power["power"].attrs), unit, "power", bare=True)
-        values = _from_bins(power, frame.grid, ()) * factor
+        values = _from_bins(power, aligned.grid, ()) * factor
     else:
-        values = on_modes(power, frame.grid, unit, h_of(cube))
-    return frame.cube(
-        _drawn(frame, values[..., None, None], seed, lognormal)[0], frame.comoving_attrs()
+        values = on_modes(power, aligned.grid, unit, h_of(cube))
+    return aligned.cube(
+        _drawn(aligned, values[..., None, None], seed, lognormal)[0], aligned.comoving_attrs()
     )
 
 
@@ -167,11 +167,11 @@ def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbe
     return np.concatenate([table, np.zeros_like(table[:1])])[bins]
 
 
-def _drawn(frame: Frame, matrix: Numbers, seed: Seed, lognormal: bool) -> Numbers:
+def _drawn(aligned: AlignedCubes, matrix: Numbers, seed: Seed, lognormal: bool) -> Numbers:
     """Return (tracer, *extra, z, y, x) for a ``matrix`` (k_z, k_y, k_x, i, j)."""
-    grid, count, dtype = frame.grid, matrix.shape[-1], float_type(frame.first.dtype)
+    grid, count, dtype = aligned.grid, matrix.shape[-1], float_type(aligned.first.dtype)
     require_memory(
-        count * frame.first.size * dtype.itemsize, "These fields", "Draw fewer at a time."
+        count * aligned.first.size * dtype.itemsize, "These fields", "Draw fewer at a time."
     )
     wanted = logarithm_power(octant.to_correlation(matrix, grid), grid) if lognormal else matrix
     root = np.sqrt(wanted.clip(0)) if count == 1 else square_root(wanted)
@@ -183,8 +183,11 @@ def _drawn(frame: Frame, matrix: Numbers, seed: Seed, lognormal: bool) -> Number
         for i, v in enumerate(variances)
     ):
         warn("No lognormal field has this power, so the one drawn has more on some scales.")
-    entropy, fields = entropy_of(seed), np.empty((count, *frame.extra.values(), *grid.shape), dtype)
-    for number, field in enumerate(np.ndindex(*frame.extra.values())):
+    entropy, fields = (
+        entropy_of(seed),
+        np.empty((count, *aligned.extra.values(), *grid.shape), dtype),
+    )
+    for number, field in enumerate(np.ndindex(*aligned.extra.values())):
         modes = [
             octant.white_modes(grid, stream(entropy, _FIELD_STREAM, number, j), dtype)
             for j in range(count)

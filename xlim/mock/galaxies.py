@@ -57,7 +57,7 @@ def select_galaxies(
         raise ValueError(f"duty_cycle must be above 0 and at most 1, not {duty_cycle!r}.")
     kept = stream(halos.entropy, _DUTY_STREAM).random(halos.mass.size) < duty_cycle
     if min_mass is not None:
-        lightest = to_positive(min_mass, "Msun", "min_mass", bare=True, h=h_of(halos.frame.first))
+        lightest = to_positive(min_mass, "Msun", "min_mass", bare=True, h=h_of(halos.aligned.first))
         if lightest < halos.complete_above * (1 - 1e-6):
             raise ValueError(
                 f"The lightcone lists only halos above {halos.complete_above:.3g} Msun. Lower its "
@@ -74,9 +74,9 @@ def select_galaxies(
 
 
 def _in_squares(halos: Contents, side: float, spacing: float) -> Numbers:
-    if halos.frame.axes.is_box:
+    if halos.aligned.axes.is_box:
         raise ValueError("Only a sky cube can be sampled sparsely.")
-    offsets = (halos.voxels[1:] + 0.5) * sky_grid(halos.frame.first, halos.frame.axes).pixel_size()[
-        :, None
-    ]
+    offsets = (halos.voxels[1:] + 0.5) * sky_grid(
+        halos.aligned.first, halos.aligned.axes
+    ).pixel_size()[:, None]
     return np.asarray((offsets % spacing < side).all(axis=0))

@@ -13,7 +13,7 @@ from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Seed
 from xlim._warning import warn
-from xlim.cube.aligned import Frame, grid_frame
+from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, h_of
 from xlim.cube.cosmology import load_cosmology, same_cosmology
 from xlim.cube.geometry import measure
@@ -76,7 +76,7 @@ class Lightcone:
 class Contents:
     """What a `Lightcone` holds."""
 
-    frame: Frame
+    aligned: AlignedCubes
     voxels: Numbers  # (3, halo), in voxels from the first one's centre
     mass: Numbers
     sfr: Numbers
@@ -87,7 +87,7 @@ class Contents:
 
     def catalog(self, chosen: Any) -> Any:
         places = from_voxels(
-            self.frame.first, self.frame.axes, self.voxels[:, chosen].astype(float)
+            self.aligned.first, self.aligned.axes, self.voxels[:, chosen].astype(float)
         )
         units = {
             "ra": "deg",
@@ -157,8 +157,8 @@ def halo_lightcone(
     >>> bool(lightcone.mass.min() >= 1e11)
     True
     """
-    frame, entropy = _frame_of(cube), entropy_of(seed)
-    model, generator = _model_for(frame, halo_model), stream(entropy, _HALO_STREAM)
+    aligned, entropy = _grid_for(cube), entropy_of(seed)
+    model, generator = _model_for(aligned, halo_model), stream(entropy, _HALO_STREAM)
     lightest = to_positive(min_mass, "Msun", "min_mass", bare=True, h=h_of(cube))
     threshold = (
         lightest
@@ -167,11 +167,11 @@ def halo_lightcone(
     )
     n_faint = max(0, int(np.log10(threshold / lightest) / MASS_STEP + 1e-6))
     redshifts, plane = (
-        redshifts_of(frame.first, frame.axes.los),
-        frame.grid.size // frame.grid.shape[0],
+        redshifts_of(aligned.first, aligned.axes.los),
+        aligned.grid.size // aligned.grid.shape[0],
     )
     density, bias = tabulated(model, lightest, tuple(redshifts))
-    expected = density * voxel_volumes(frame)[:, None] * plane
+    expected = density * voxel_volumes(aligned)[:, None] * plane
     require_memory(
         _BYTES_PER_HALO * expected[:, n_faint:].sum(), "Listing every halo", "Raise resolved_mass."
     )
@@ -179,15 +179,15 @@ def halo_lightcone(
         slice(start, min(start + _BINS_PER_GROUP, n_faint))
         for start in range(0, n_faint, _BINS_PER_GROUP)
     ]
-    faint, drawn = np.zeros((len(groups), *frame.grid.shape), np.float32), []
+    faint, drawn = np.zeros((len(groups), *aligned.grid.shape), np.float32), []
     for field, share in densities(
-        model, frame.grid, expected, bias * model.growth(redshifts)[:, None], generator
+        model, aligned.grid, expected, bias * model.growth(redshifts)[:, None], generator
     ):
         drawn.append(draw_halos(field, share[:, n_faint:], generator))
         for mean, group in zip(faint, groups, strict=True):
             mean += field * (share[:, group].sum(axis=1) / plane).astype(np.float32)[:, None, None]
     cells, bins = map(np.concatenate, zip(*drawn, strict=True))
-    voxels = np.array(np.unravel_index(cells, frame.grid.shape), np.float32)
+    voxels = np.array(np.unravel_index(cells, aligned.grid.shape), np.float32)
     voxels += 0.998 * (
         generator.random(voxels.shape, np.float32) - 0.5
     )  # safely inside, in single precision
@@ -208,7 +208,7 @@ def halo_lightcone(
     )
     mass = edges[n_faint] * 10 ** (MASS_STEP * bins)
     return Lightcone(
-        Contents(frame, voxels, mass, sfr, sfr_scatter, summed, float(edges[n_faint]), entropy)
+        Contents(aligned, voxels, mass, sfr, sfr_scatter, summed, float(edges[n_faint]), entropy)
     )
 
 
@@ -251,10 +251,10 @@ def catalog_lightcone(
     >>> xlim.mock.catalog_lightcone(cube, halos, seed=1).mass
     array([1.e+12])
     """
-    frame, entropy = _frame_of(cube), entropy_of(seed)
-    halos = load_catalog(catalog, columns, box=frame.axes.is_box)
-    voxels = to_voxels(frame.first, frame.axes, places_in(halos, frame.first, frame.axes))
-    inside = ((voxels >= -0.5) & (voxels < np.array(frame.grid.shape)[:, None] - 0.5)).all(axis=0)
+    aligned, entropy = _grid_for(cube), entropy_of(seed)
+    halos = load_catalog(catalog, columns, box=aligned.axes.is_box)
+    voxels = to_voxels(aligned.first, aligned.axes, places_in(halos, aligned.first, aligned.axes))
+    inside = ((voxels >= -0.5) & (voxels < np.array(aligned.grid.shape)[:, None] - 0.5)).all(axis=0)
     if not inside.any():
         raise ValueError("No halo lies inside the cube. Check its line, and the columns' units.")
     if not inside.all():
@@ -266,7 +266,7 @@ def catalog_lightcone(
             "'1e10 Msun/h', and masses that are not logarithms."
         )
     if sfr is None:
-        redshifts = redshifts_at(frame, voxels[0, inside])
+        redshifts = redshifts_at(aligned, voxels[0, inside])
         parts = [
             slice(start, start + _HALOS_AT_ONCE) for start in range(0, masses.size, _HALOS_AT_ONCE)
         ]
@@ -277,39 +277,39 @@ def catalog_lightcone(
     else:
         rates = _in_unit(halos, sfr, "Msun/yr", h_of(cube))[inside]
     return Lightcone(
-        Contents(frame, voxels[:, inside], masses, _checked(rates), sfr_scatter, (), 0.0, entropy)
+        Contents(aligned, voxels[:, inside], masses, _checked(rates), sfr_scatter, (), 0.0, entropy)
     )
 
 
-def redshifts_at(frame: Frame, channels: Numbers) -> Numbers:
+def redshifts_at(aligned: AlignedCubes, channels: Numbers) -> Numbers:
     """Return the redshifts of fractional channels."""
-    if not frame.axes.is_box:
-        return band_of(frame.first, frame.axes.los).redshift(channels)
-    redshifts = redshifts_of(frame.first, frame.axes.los)
+    if not aligned.axes.is_box:
+        return band_of(aligned.first, aligned.axes.los).redshift(channels)
+    redshifts = redshifts_of(aligned.first, aligned.axes.los)
     return np.interp(channels, np.arange(redshifts.size), redshifts)
 
 
-def voxel_volumes(frame: Frame) -> Numbers:
+def voxel_volumes(aligned: AlignedCubes) -> Numbers:
     """Return the true comoving volume of a voxel in each channel, in Mpc^3."""
-    if frame.axes.is_box:
-        return np.full(frame.grid.shape[0], frame.grid.voxel_volume)
-    spheres = load_cosmology(cosmology_of(frame.first)).comoving_volume(
-        band_of(frame.first, frame.axes.los).edges
+    if aligned.axes.is_box:
+        return np.full(aligned.grid.shape[0], aligned.grid.voxel_volume)
+    spheres = load_cosmology(cosmology_of(aligned.first)).comoving_volume(
+        band_of(aligned.first, aligned.axes.los).edges
     )
-    pixel = abs(np.linalg.det(np.radians(sky_grid(frame.first, frame.axes).jacobian())))
+    pixel = abs(np.linalg.det(np.radians(sky_grid(aligned.first, aligned.axes).jacobian())))
     return np.abs(np.diff(spheres.to_value("Mpc3"))) * pixel / (4 * np.pi)
 
 
-def _frame_of(cube: xr.DataArray) -> Frame:
-    """Return the frame with no warning of a wide band: halos fill each voxel's true volume."""
-    frame = grid_frame(cube)
-    frame.geometry = measure(frame.first, frame.axes)
-    return frame
+def _grid_for(cube: xr.DataArray) -> AlignedCubes:
+    """Return the grid with no warning of a wide band: halos fill each voxel's true volume."""
+    aligned = grid_of(cube)
+    aligned.geometry = measure(aligned.first, aligned.axes)
+    return aligned
 
 
-def _model_for(frame: Frame, model: HaloModel | None) -> HaloModel:
-    model = model or HaloModel(cosmology_of(frame.first))
-    if not same_cosmology(model.cosmology, cosmology_of(frame.first)):
+def _model_for(aligned: AlignedCubes, model: HaloModel | None) -> HaloModel:
+    model = model or HaloModel(cosmology_of(aligned.first))
+    if not same_cosmology(model.cosmology, cosmology_of(aligned.first)):
         raise ValueError(
             "The halo model and the cube have different cosmologies. Use "
             "lim.assign(cosmology=halo_model.cosmology)."

@@ -12,7 +12,7 @@ import xarray as xr
 from xlim._deferred import constants, u
 from xlim._random import stream
 from xlim._types import Numbers
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
 from xlim.cube.beam import without_beam
 from xlim.cube.cosmology import load_cosmology
@@ -58,22 +58,25 @@ def paint(
     'CO(1-0)'
     """
     halos = contents_of(lightcone)
-    frame, light = halos.frame, luminosities(halos, model)
-    redshifts, cosmology = redshifts_of(frame.first, frame.axes.los), cosmology_of(frame.first)
-    factor = brightness_factor(model.line, redshifts, cosmology, units) / voxel_volumes(frame)
-    cells = np.ravel_multi_index(tuple(nearest(halos.voxels)), frame.grid.shape)
+    aligned, light = halos.aligned, luminosities(halos, model)
+    redshifts, cosmology = (
+        redshifts_of(aligned.first, aligned.axes.los),
+        cosmology_of(aligned.first),
+    )
+    factor = brightness_factor(model.line, redshifts, cosmology, units) / voxel_volumes(aligned)
+    cells = np.ravel_multi_index(tuple(nearest(halos.voxels)), aligned.grid.shape)
     broad = (halos.mass > _BROAD_ABOVE) & broaden
-    values = _summed(cells[~broad], light[~broad], frame)
+    values = _summed(cells[~broad], light[~broad], aligned)
     if broad.any():
-        values += _broadened(cells[broad], light[broad], _widths(halos, broad, redshifts), frame)
+        values += _broadened(cells[broad], light[broad], _widths(halos, broad, redshifts), aligned)
     _add_faint(values, halos, model)
     values *= factor[:, None, None]
-    attrs = without_beam(frame.comoving_attrs()) | {
+    attrs = without_beam(aligned.comoving_attrs()) | {
         "units": unit_text(units),
         "line": model.line,
         "rest_frequency": LINES[model.line],
     }
-    return _relabelled(frame.cube(values, attrs), frame)
+    return _relabelled(aligned.cube(values, attrs), aligned)
 
 
 def luminosities(halos: Contents, model: LineModel) -> Numbers:
@@ -93,18 +96,18 @@ def _generator(halos: Contents, purpose: int, model: LineModel) -> np.random.Gen
     return stream(halos.entropy, purpose, zlib.crc32((model.family or model.line).encode()))
 
 
-def _summed(cells: Numbers, light: Numbers, frame: Frame) -> Numbers:
+def _summed(cells: Numbers, light: Numbers, aligned: AlignedCubes) -> Numbers:
     return (
-        np.bincount(cells, light, frame.grid.size)
+        np.bincount(cells, light, aligned.grid.size)
         .astype(float, copy=False)
-        .reshape(frame.grid.shape)
+        .reshape(aligned.grid.shape)
     )
 
 
 def _widths(halos: Contents, chosen: Numbers, redshifts: Numbers) -> Numbers:
     """Return Gaussian sigmas in channels."""
-    frame, channels = halos.frame, nearest(halos.voxels[0, chosen])
-    cosmology = load_cosmology(cosmology_of(frame.first))
+    aligned, channels = halos.aligned, nearest(halos.voxels[0, chosen])
+    cosmology = load_cosmology(cosmology_of(aligned.first))
     x = cosmology.Om(redshifts) - 1
     overdensity = 18 * np.pi**2 + 82 * x - 39 * x**2  # Bryan & Norman (1998)
     cubed = (constants.G * u.Msun * cosmology.H(redshifts) * np.sqrt(overdensity / 2)).to_value(
@@ -112,22 +115,24 @@ def _widths(halos: Contents, chosen: Numbers, redshifts: Numbers) -> Numbers:
     )
     virial = np.cbrt(cubed[channels] * halos.mass[chosen])
     sines = np.sqrt(1 - stream(halos.entropy, _TILT_STREAM).random(virial.size) ** 2)
-    if frame.axes.is_box:
+    if aligned.axes.is_box:
         per_channel = (
-            frame.grid.spacing[0] * cosmology.H(redshifts).to_value("m / (s Mpc)") / (1 + redshifts)
+            aligned.grid.spacing[0]
+            * cosmology.H(redshifts).to_value("m / (s Mpc)")
+            / (1 + redshifts)
         )
     else:
         per_channel = SPEED_OF_LIGHT * np.abs(np.gradient(np.log1p(redshifts)))
     return virial * sines / _MEDIAN_SINE / np.sqrt(8 * np.log(2)) / per_channel[channels]
 
 
-def _broadened(cells: Numbers, light: Numbers, sigmas: Numbers, frame: Frame) -> Numbers:
+def _broadened(cells: Numbers, light: Numbers, sigmas: Numbers, aligned: AlignedCubes) -> Numbers:
     groups = np.digitize(sigmas, np.linspace(sigmas.min(), sigmas.max(), _WIDTH_BINS + 1)[1:-1])
-    total = np.zeros(frame.grid.shape)
+    total = np.zeros(aligned.grid.shape)
     for group in np.unique(groups):
         here = groups == group
         total += scipy.ndimage.gaussian_filter1d(
-            _summed(cells[here], light[here], frame), np.median(sigmas[here]), axis=0
+            _summed(cells[here], light[here], aligned), np.median(sigmas[here]), axis=0
         )
     return total
 
@@ -147,10 +152,10 @@ def _add_faint(values: Numbers, halos: Contents, model: LineModel) -> None:
             )
 
 
-def _relabelled(cube: xr.DataArray, frame: Frame) -> xr.DataArray:
+def _relabelled(cube: xr.DataArray, aligned: AlignedCubes) -> xr.DataArray:
     axis, before, after = (
-        frame.axes.los,
-        rest_frequency_of(frame.first),
+        aligned.axes.los,
+        rest_frequency_of(aligned.first),
         cube.attrs["rest_frequency"],
     )
     if before in (None, after) or axis.kind not in ("frequency", "wavelength"):

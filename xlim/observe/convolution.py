@@ -12,7 +12,7 @@ import xarray as xr
 
 from xlim._types import Array, Numbers
 from xlim.cube import beam as beams
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, inherited, is_dimensionless
 from xlim.cube.beam import BeamLike
 from xlim.cube.dataset import Cubes
@@ -61,10 +61,12 @@ def convolve_beam(
     """
 
     def convolve(each: xr.DataArray) -> xr.DataArray:
-        frame = Frame([each])
+        aligned = AlignedCubes([each])
         if callable(fwhm):
-            return _with_function(frame, fwhm, periodic)
-        return _with_gaussian(frame, beams.beam_matrices(fwhm, each, frame.axes, "fwhm"), periodic)
+            return _with_function(aligned, fwhm, periodic)
+        return _with_gaussian(
+            aligned, beams.beam_matrices(fwhm, each, aligned.axes, "fwhm"), periodic
+        )
 
     return map_channels(convolve, cube)
 
@@ -95,18 +97,18 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
     def match(each: xr.DataArray) -> xr.DataArray:
         if isinstance(cube, xr.Dataset) and is_dimensionless(each) and not beams.beam(each):
             return each
-        frame = Frame([each])
-        present = beams.required_beam(each, frame.axes, "match_beam")
+        aligned = AlignedCubes([each])
+        present = beams.required_beam(each, aligned.axes, "match_beam")
         wanted = _enclosing(present)
         if fwhm is not None:
-            wanted = beams.beam_matrices(fwhm, each, frame.axes, "fwhm")
+            wanted = beams.beam_matrices(fwhm, each, aligned.axes, "fwhm")
         if np.linalg.eigvalsh(wanted - present).min() < -_ROUNDING * wanted.max():
-            scale, unit = (1, "Mpc") if frame.axes.is_box else (60, "arcmin")
+            scale, unit = (1, "Mpc") if aligned.axes.is_box else (60, "arcmin")
             raise ValueError(
                 f"The beam to match is narrower than the present one, which reaches "
                 f"{beams.ellipses(present)[0].max() * scale:.5g} {unit}. Ask for a wider one."
             )
-        return _with_gaussian(frame, wanted - present, periodic)
+        return _with_gaussian(aligned, wanted - present, periodic)
 
     return map_channels(match, cube)
 
@@ -121,59 +123,61 @@ def _enclosing(matrices: Numbers) -> Numbers:
     return result[None]
 
 
-def widened(frame: Frame, matrices: Numbers) -> tuple[dict[str, Any], Numbers]:
+def widened(aligned: AlignedCubes, matrices: Numbers) -> tuple[dict[str, Any], Numbers]:
     """Return a cube's attributes after a Gaussian, and the factors that keep it in Jy/beam."""
-    cube, attrs, gain = frame.first, inherited(frame.first), np.ones(1)
-    present = beams.recorded_beam(cube, frame.axes)
+    cube, attrs, gain = aligned.first, inherited(aligned.first), np.ones(1)
+    present = beams.recorded_beam(cube, aligned.axes)
     if is_per_beam(cube):
-        present = beams.required_beam(cube, frame.axes, "smoothing a map in Jy/beam")
+        present = beams.required_beam(cube, aligned.axes, "smoothing a map in Jy/beam")
         gain = beams.solid_angle(present + matrices) / beams.solid_angle(present)
     if attrs.get("beam_shape") != "custom":
         total = matrices if present is None else present + matrices
-        attrs = beams.with_beam(attrs, total, cube, frame.axes)
+        attrs = beams.with_beam(attrs, total, cube, aligned.axes)
     return attrs, gain
 
 
-def _with_gaussian(frame: Frame, matrices: Numbers, periodic: bool) -> xr.DataArray:
-    attrs, gain = widened(frame, matrices)
-    to_pixels = np.linalg.inv(_pixel_steps(frame))
+def _with_gaussian(aligned: AlignedCubes, matrices: Numbers, periodic: bool) -> xr.DataArray:
+    attrs, gain = widened(aligned, matrices)
+    to_pixels = np.linalg.inv(_pixel_steps(aligned))
     variances = to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
     sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))
     least = _RINGING_REACH if np.linalg.eigvalsh(variances).min() < _RINGING_SIGMA**2 else 0
     reach_y, reach_x = (max(least, math.ceil(_REACH_IN_SIGMAS * sigma)) for sigma in sigmas)
     transfer = functools.partial(_gaussian, variances)
     kernel = planes.PlaneKernel(transfer, (reach_y, reach_x), len(matrices) > 1, periodic)
-    return frame.cube(_convolved(frame, kernel, gain), attrs)
+    return aligned.cube(_convolved(aligned, kernel, gain), attrs)
 
 
-def _with_function(frame: Frame, function: Callable[..., Any], periodic: bool) -> xr.DataArray:
-    if is_per_beam(frame.first):
+def _with_function(
+    aligned: AlignedCubes, function: Callable[..., Any], periodic: bool
+) -> xr.DataArray:
+    if is_per_beam(aligned.first):
         raise ValueError(
-            f"{describe(frame.first)} is in Jy/beam, which needs a Gaussian beam. "
+            f"{describe(aligned.first)} is in Jy/beam, which needs a Gaussian beam. "
             "Convert it first with cube.lim.to_units('Jy/sr')."
         )
-    steps = _pixel_steps(frame) if frame.axes.is_box else np.radians(_pixel_steps(frame))
+    steps = _pixel_steps(aligned) if aligned.axes.is_box else np.radians(_pixel_steps(aligned))
     gain = _amplitudes(function, np.zeros(1))
     if gain[0] <= 0:
         raise ValueError(
             "A beam is above zero at wavenumber 0. For a high-pass, use apply_transfer."
         )
     transfer = functools.partial(_radial, function, 2 * np.pi * np.linalg.inv(steps).T)
-    reach = frame.first.sizes[frame.axes.y.dim], frame.first.sizes[frame.axes.x.dim]
-    attrs = beams.without_beam(inherited(frame.first)) | {"beam_shape": "custom"}
+    reach = aligned.first.sizes[aligned.axes.y.dim], aligned.first.sizes[aligned.axes.x.dim]
+    attrs = beams.without_beam(inherited(aligned.first)) | {"beam_shape": "custom"}
     kernel = planes.PlaneKernel(transfer, reach, False, periodic)
-    return frame.cube(_convolved(frame, kernel, gain), attrs)
+    return aligned.cube(_convolved(aligned, kernel, gain), attrs)
 
 
-def _pixel_steps(frame: Frame) -> Numbers:
+def _pixel_steps(aligned: AlignedCubes) -> Numbers:
     """Return the (north, east) offset of a step in (y, x), in the unit of the beam's widths."""
-    if frame.axes.is_box:
-        return np.diag([box_step(frame.first, axis) for axis in (frame.axes.y, frame.axes.x)])
-    return sky_grid(frame.first, frame.axes).jacobian()
+    if aligned.axes.is_box:
+        return np.diag([box_step(aligned.first, axis) for axis in (aligned.axes.y, aligned.axes.x)])
+    return sky_grid(aligned.first, aligned.axes).jacobian()
 
 
-def _convolved(frame: Frame, kernel: planes.PlaneKernel, gain: Numbers) -> Array:
-    (values,), (name,) = frame.arrays, frame.names
+def _convolved(aligned: AlignedCubes, kernel: planes.PlaneKernel, gain: Numbers) -> Array:
+    (values,), (name,) = aligned.arrays, aligned.names
     if isinstance(values, np.ndarray) and all(np.isnan(plane).all() for plane in _planes(values)):
         raise no_data(name)
     gain = np.broadcast_to(gain, values.shape[-3])

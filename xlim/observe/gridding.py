@@ -13,7 +13,7 @@ import xarray as xr
 from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.blocks import is_lazy
-from xlim.cube.aligned import Frame, grid_frame
+from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import h_of, inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
@@ -80,7 +80,7 @@ def grid_catalog(
     >>> galaxies.attrs["n_objects"], galaxies.attrs["n_outside"]
     (1, 0)
     """
-    template = grid_frame(cube)
+    template = grid_of(cube)
     _check_options(method, mean, selection, randoms, periodic and not template.axes.is_box)
     grid = _Gridder(template, method == "cic", periodic)
     objects = grid.locate(load_catalog(catalog, columns, box=template.axes.is_box), weights)
@@ -124,7 +124,7 @@ class _Objects:
 
 
 class _Gridder:
-    def __init__(self, template: Frame, cloud: bool, periodic: bool) -> None:
+    def __init__(self, template: AlignedCubes, cloud: bool, periodic: bool) -> None:
         self._cube, self._axes = template.first, template.axes
         self.shape = tuple(self._cube.sizes[dim] for dim in self._axes.dims)
         self.cloud, self._periodic = cloud, periodic
@@ -205,7 +205,7 @@ def _weights(catalog: Any, weights: Any) -> Numbers:
     return np.asarray(values)
 
 
-def _completeness(template: Frame, selection: xr.DataArray | None) -> Numbers:
+def _completeness(template: AlignedCubes, selection: xr.DataArray | None) -> Numbers:
     values = template.array(
         per_voxel(1.0 if selection is None else selection, template.first, "selection")
     )
@@ -260,7 +260,7 @@ def _none_inside(objects: _Objects, what: str) -> ValueError:
     )
 
 
-def _attrs(template: Frame, objects: _Objects) -> dict[str, Any]:
+def _attrs(template: AlignedCubes, objects: _Objects) -> dict[str, Any]:
     counts = {
         "n_objects": len(objects.weights),
         "n_outside": objects.n_outside,
@@ -271,13 +271,13 @@ def _attrs(template: Frame, objects: _Objects) -> dict[str, Any]:
             f"Of {sum(counts.values())} objects, {objects.n_outside} fell outside the cube or its "
             f"selection, and {objects.n_missing} have no position."
         )
-    frame = ("line", "rest_frequency", "cosmology", "redshift")  # these place the grid
-    attrs = {key: value for key, value in inherited(template.first).items() if key in frame}
+    placing = ("line", "rest_frequency", "cosmology", "redshift")  # these place the grid
+    attrs = {key: value for key, value in inherited(template.first).items() if key in placing}
     return attrs | {"units": "1", "long_name": "density contrast"} | counts
 
 
 def _with_shot_noise(
-    contrast: xr.DataArray, template: Frame, sigma: Array, objects: _Objects
+    contrast: xr.DataArray, template: AlignedCubes, sigma: Array, objects: _Objects
 ) -> xr.DataArray:
     if sigma.size == 1:
         return contrast.assign_attrs(shot_noise=float(sigma.item()))

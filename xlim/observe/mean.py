@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
@@ -35,10 +35,10 @@ def subtract_mean(cube: Cubes, *, weights: Any = None, per_channel: bool = False
     """
 
     def subtract(each: xr.DataArray) -> xr.DataArray:
-        frame = Frame([each])
-        weight = frame.array(per_voxel(1.0 if weights is None else weights, each, "weights"))
-        return frame.cube(
-            demean(frame.arrays[0], weight, per_channel=per_channel, name=frame.names[0])
+        aligned = AlignedCubes([each])
+        weight = aligned.array(per_voxel(1.0 if weights is None else weights, each, "weights"))
+        return aligned.cube(
+            demean(aligned.arrays[0], weight, per_channel=per_channel, name=aligned.names[0])
         )
 
     return map_channels(subtract, cube, "keep")

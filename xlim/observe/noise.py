@@ -12,7 +12,7 @@ import xarray as xr
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Place, Seed
 from xlim.compute.threads import run
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
@@ -49,10 +49,10 @@ def add_noise(cube: Cubes, sigma: Any, *, seed: Seed = None) -> Cubes:
     entropy, numbers = entropy_of(seed), itertools.count()
 
     def noisy(each: xr.DataArray) -> xr.DataArray:
-        frame = Frame([each])
-        scale = frame.array(per_voxel(sigma, each, "sigma", units_of(each)))
+        aligned = AlignedCubes([each])
+        scale = aligned.array(per_voxel(sigma, each, "sigma", units_of(each)))
         kernel = functools.partial(_add, entropy, next(numbers))
-        return frame.cube(map_slabs(kernel, frame.arrays[0], scale))
+        return aligned.cube(map_slabs(kernel, aligned.arrays[0], scale))
 
     return map_channels(noisy, cube)
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_cubes
@@ -108,21 +108,21 @@ def select_modes(
 
 def filtered(cube: xr.DataArray, gain: Gain) -> xr.DataArray:
     """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
-    frame = Frame([cube])
-    response = FunctionResponse(frame.grid, gain)
-    unity = np.ones((1,) * (len(frame.extra) + 3))
-    values = Modes(frame.arrays, Recipe(frame.names)).combine(unity, response)
-    return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
+    aligned = AlignedCubes([cube])
+    response = FunctionResponse(aligned.grid, gain)
+    unity = np.ones((1,) * (len(aligned.extra) + 3))
+    values = Modes(aligned.arrays, Recipe(aligned.names)).combine(unity, response)
+    return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
 
 
 def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:
-    frame = Frame([cube])
-    if not frame.axes.is_box:
-        width *= sky_grid(cube, frame.axes).pixel_size()[0] / frame.geometry.voxel_size[1]
-    attrs, gain = widened(frame, width**2 * np.eye(2)[None])
-    (values,) = frame.arrays
+    aligned = AlignedCubes([cube])
+    if not aligned.axes.is_box:
+        width *= sky_grid(cube, aligned.axes).pixel_size()[0] / aligned.geometry.voxel_size[1]
+    attrs, gain = widened(aligned, width**2 * np.eye(2)[None])
+    (values,) = aligned.arrays
     scaled = values if (gain == 1).all() else values * gain[:, None, None].astype(values.dtype)
-    return frame.cube(scaled, attrs)
+    return aligned.cube(scaled, attrs)
 
 
 def _root(transfer: Gain, k_perp: Numbers, k_par: Numbers) -> Numbers:

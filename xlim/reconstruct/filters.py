@@ -9,11 +9,11 @@ import xarray as xr
 
 from xlim._types import Bins, KRange, Names
 from xlim._warning import warn
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
-from xlim.reconstruct.linear.design import Choices, design, with_target_first
+from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
 from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, dims_of
 from xlim.spectra.covariance import covariance_dataset
@@ -74,11 +74,11 @@ def lcb(
     >>> recovered.dims == tracers.co.dims
     True
     """
-    choices = Choices(signal_power, noise_power, k_range, guard, warns=True)
+    assumptions = Assumptions(signal_power, noise_power, k_range, guard, warns=True)
     if covariance is None:
-        return _fitted(tracer_frame(dataset, target, tracers), choices, bins, average_over)
+        return _fitted(aligned_tracers(dataset, target, tracers), assumptions, bins, average_over)
     refuse_estimation_options(bins, average_over)
-    return apply_filter(dataset, design(covariance, target, tracers, choices))
+    return apply_filter(dataset, design(covariance, target, tracers, assumptions))
 
 
 def wiener(
@@ -108,9 +108,9 @@ def wiener(
     True
     """
     find_axes(cube)
-    choices = Choices(signal_power, noise_power, k_range, guard=False, warns=True)
-    frame = Frame([cube.rename("cube") if cube.name is None else cube])
-    return _fitted(frame, choices, bins, average_over).rename(cube.name)
+    assumptions = Assumptions(signal_power, noise_power, k_range, guard=False, warns=True)
+    aligned = AlignedCubes([cube.rename("cube") if cube.name is None else cube])
+    return _fitted(aligned, assumptions, bins, average_over).rename(cube.name)
 
 
 def subtract_correlated(
@@ -142,18 +142,18 @@ def subtract_correlated(
     >>> bool(tracers.lim.subtract_correlated("co").std() < tracers.co.std())
     True
     """
-    frame = tracer_frame(dataset, target, tracers)
-    if len(frame.cubes) < 2:
+    aligned = aligned_tracers(dataset, target, tracers)
+    if len(aligned.cubes) < 2:
         raise ValueError(f"There is no tracer besides {target!r} to predict it from.")
     # With no signal of its own the target gets no weight, which leaves the others' prediction.
-    choices = Choices(0.0, None, k_range, guard)
-    return _fitted(frame, choices, bins, average_over, subtract=True)
+    assumptions = Assumptions(0.0, None, k_range, guard)
+    return _fitted(aligned, assumptions, bins, average_over, subtract=True)
 
 
-def tracer_frame(dataset: xr.Dataset, target: str, tracers: Names) -> Frame:
-    """Return the frame of the target and then the other tracers."""
+def aligned_tracers(dataset: xr.Dataset, target: str, tracers: Names) -> AlignedCubes:
+    """Return the target and then the other tracers, on one grid."""
     names = with_target_first(target, tracers, list(tracers_of(dataset)))
-    return Frame(list(tracers_of(dataset, names).values()))
+    return AlignedCubes(list(tracers_of(dataset, names).values()))
 
 
 def refuse_estimation_options(bins: Bins, average_over: Names) -> None:
@@ -162,39 +162,50 @@ def refuse_estimation_options(bins: Bins, average_over: Names) -> None:
         raise ValueError("With a covariance, leave out bins and average_over: it has its own.")
 
 
-def with_extras_of(frame: Frame, *powers: Any) -> Frame:
-    """Broadcast the frame over extra dimensions that only a given power has."""
+def with_extras_of(aligned: AlignedCubes, *powers: Any) -> AlignedCubes:
+    """Broadcast the cubes over extra dimensions that only a given power has."""
     for power in powers:
         if isinstance(power, xr.Dataset | xr.DataArray):
-            if not set(power.dims).isdisjoint(frame.axes.dims):
+            if not set(power.dims).isdisjoint(aligned.axes.dims):
                 raise TypeError(
                     "A power is a spectrum, not a cube. Pass cube.lim.power_spectrum()."
                 )
-            frame = spanning(frame, power, (*SPHERICAL, *CYLINDRICAL, "tracer_i", "tracer_j"))
-    return frame
+            aligned = spanning(aligned, power, (*SPHERICAL, *CYLINDRICAL, "tracer_i", "tracer_j"))
+    return aligned
 
 
 def _fitted(
-    frame: Frame, choices: Choices, bins: Bins, average_over: Names, *, subtract: bool = False
+    aligned: AlignedCubes,
+    assumptions: Assumptions,
+    bins: Bins,
+    average_over: Names,
+    *,
+    subtract: bool = False,
 ) -> xr.DataArray:
-    frame = with_extras_of(frame, choices.signal_power, choices.noise_power)
-    estimate = Estimate(frame, bins, average_over)
-    _warn_if_averaged_over_beam(choices.signal_power, estimate)
-    measures = len(frame.cubes) > 1 or choices.signal_power is None or choices.noise_power is None
+    aligned = with_extras_of(aligned, assumptions.signal_power, assumptions.noise_power)
+    estimate = Estimate(aligned, bins, average_over)
+    _warn_if_averaged_over_beam(assumptions.signal_power, estimate)
+    measures = (
+        len(aligned.cubes) > 1
+        or assumptions.signal_power is None
+        or assumptions.noise_power is None
+    )
     modes = estimate.modes(reuse=measures)
     if measures:
         matrix = estimate.matrix(modes)
     else:
         matrix = np.zeros(
-            (*(frame.extra[d] for d in estimate.kept), 2, estimate.binning.size, 1, 1)
+            (*(aligned.extra[d] for d in estimate.kept), 2, estimate.binning.size, 1, 1)
         )
-    filter = design(covariance_dataset(estimate, matrix), str(frame.first.name), None, choices)
-    return reconstruction(frame, modes, filter, subtract=subtract)
+    filter = design(
+        covariance_dataset(estimate, matrix), str(aligned.first.name), None, assumptions
+    )
+    return reconstruction(aligned, modes, filter, subtract=subtract)
 
 
 def _warn_if_averaged_over_beam(signal_power: Any, estimate: Estimate) -> None:
     spherical = isinstance(signal_power, xr.Dataset | xr.DataArray) and "k" in signal_power.dims
-    beamed = not estimate.frame.first.attrs.keys().isdisjoint(BEAM_ATTRS)
+    beamed = not estimate.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
     if spherical and beamed and dims_of(estimate.binning) == CYLINDRICAL:
         warn(
             "signal_power is a spherical average, but the beam makes the signal differ along and "

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
-from xlim.cube.aligned import Frame, grid_frame
+from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, h_of, units_of
 from xlim.cube.matching import require_same_extras
 from xlim.cube.quantities import product_text, split_quantity, to_positive
@@ -66,37 +66,37 @@ def find_peaks(
         raise ValueError(f"kind is 'peak' or 'void', not {kind!r}.")
     if positive_integer(n, "n") > _MAX_PEAKS:
         raise ValueError(f"{n} peaks are over the limit of {_MAX_PEAKS}.")
-    frame = Frame([cube])  # type: ignore[list-item]
-    template = grid_frame(frame.first)
+    aligned = AlignedCubes([cube])  # type: ignore[list-item]
+    template = grid_of(aligned.first)
     find = functools.partial(
         spheres.find,
-        grid=frame.grid,
+        grid=aligned.grid,
         count=n,
         sign=1 if kind == "peak" else -1,
-        name=frame.names[0],
+        name=aligned.names[0],
     )
     # Only the labels travel with the task.
     labels = template.first.copy(data=np.broadcast_to(np.float32(0), template.first.shape))
-    names = [*from_voxels(labels, frame.axes, np.zeros((3, 1))), *spheres.COLUMNS]
+    names = [*from_voxels(labels, aligned.axes, np.zeros((3, 1))), *spheres.COLUMNS]
     table = scan_fields(
-        functools.partial(_located, find, labels), _stacked(frame, samples), (n, len(names))
+        functools.partial(_located, find, labels), _stacked(aligned, samples), (n, len(names))
     )
-    unit = units_of(frame.first)
+    unit = units_of(aligned.first)
     units = _POSITION_UNITS | {"value": unit, "radius": "Mpc", "flux": product_text(unit, "Mpc3")}
     variables = {
-        name: ((*frame.extra, "peak"), table[..., i], {"units": units.get(name, "1")})
+        name: ((*aligned.extra, "peak"), table[..., i], {"units": units.get(name, "1")})
         for i, name in enumerate(names)
         if name != "probability" or samples is not None
     }
-    corners = from_voxels(labels, frame.axes, np.outer(frame.geometry.shape, [0.0, 1.0]))
+    corners = from_voxels(labels, aligned.axes, np.outer(aligned.geometry.shape, [0.0, 1.0]))
     attrs = {
         "kind": kind,
-        "cosmology": cosmology_of(frame.first),
-        "voxel_size": np.array(frame.geometry.voxel_size),
+        "cosmology": cosmology_of(aligned.first),
+        "voxel_size": np.array(aligned.geometry.voxel_size),
         "grid_corners": np.ravel(list(corners.values())),
     }
     return xr.Dataset(
-        variables, frame.extra_coords(list(frame.extra)) | {"peak": np.arange(n)}, attrs
+        variables, aligned.extra_coords(list(aligned.extra)) | {"peak": np.arange(n)}, attrs
     )
 
 
@@ -156,14 +156,16 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
     return result
 
 
-def _stacked(frame: Frame, samples: xr.DataArray | None) -> Numbers:
+def _stacked(aligned: AlignedCubes, samples: xr.DataArray | None) -> Numbers:
     """Return the cube and then its samples: (..., cube, z, y, x)."""
-    values = frame.arrays[0][..., None, :, :, :]
+    values = aligned.arrays[0][..., None, :, :, :]
     if samples is None:
         return values
-    if set(getattr(samples, "dims", ())) != {*frame.first.dims, "sample"}:
+    if set(getattr(samples, "dims", ())) != {*aligned.first.dims, "sample"}:
         raise ValueError("samples must have the cube's dimensions and 'sample'.")
-    drawn = frame.array(Frame([frame.first, samples]).cubes[1], ("sample", *frame.axes.dims))
+    drawn = aligned.array(
+        AlignedCubes([aligned.first, samples]).cubes[1], ("sample", *aligned.axes.dims)
+    )
     return np.concatenate([values, drawn], axis=-4)
 
 
@@ -171,7 +173,7 @@ def _located(
     find: functools.partial[Numbers], labels: xr.DataArray, cubes: list[Planes]
 ) -> Numbers:
     rows = find(cubes)
-    places = from_voxels(labels, Frame([labels]).axes, np.nan_to_num(rows[:, :3].T))
+    places = from_voxels(labels, AlignedCubes([labels]).axes, np.nan_to_num(rows[:, :3].T))
     return np.column_stack(
         [*(np.where(np.isnan(rows[:, 0]), np.nan, each) for each in places.values()), rows]
     )

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import Array, Bins, Names
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
 from xlim.spectra.bins import bin_dims
@@ -50,16 +50,18 @@ def covariance(
     >>> tracers.lim.covariance().power.dims
     ('k', 'tracer_i', 'tracer_j')
     """
-    estimate = Estimate(Frame(list(tracers_of(dataset, tracers).values())), bins, average_over)
-    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.frame, weights)))
+    estimate = Estimate(
+        AlignedCubes(list(tracers_of(dataset, tracers).values())), bins, average_over
+    )
+    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.aligned, weights)))
     return covariance_dataset(estimate, matrix)
 
 
 def covariance_dataset(
     estimate: Estimate, matrix: Array, tracers: dict[Hashable, str] | None = None
 ) -> xr.Dataset:
-    """Label `Estimate.matrix`. ``tracers`` maps names to units, and defaults to the frame's."""
-    tracers = tracers or {cube.name: units_of(cube) for cube in estimate.frame.cubes}
+    """Label `Estimate.matrix`. ``tracers`` maps names to units, and by default the cubes' own."""
+    tracers = tracers or {cube.name: units_of(cube) for cube in estimate.aligned.cubes}
     names, units = [str(name) for name in tracers], list(tracers.values())
     shared = power_units(units[0], units[0]) if len(set(units)) == 1 else None
     coords = dict.fromkeys(PAIR_DIMS, names) | {"tracer_units": (PAIR_DIMS[0], units)}

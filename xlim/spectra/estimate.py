@@ -11,7 +11,7 @@ import xarray as xr
 
 from xlim._types import Array, Bins, Names, Numbers
 from xlim.compute.blocks import apply
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import product_text
@@ -26,24 +26,24 @@ from xlim.spectra.statistics import pair_statistics
 class Estimate:
     """The bins and the pooling of one measurement."""
 
-    def __init__(self, frame: Frame, bins: Bins, average_over: Names) -> None:
-        self.frame = frame
-        self.binning: Binning = resolve_bins(bins, frame.grid, h_of(frame.first))
-        self.pooled = frame.pooled_dims(average_over)
-        self.kept = [dim for dim in frame.extra if dim not in self.pooled]
-        self.n_fields = math.prod(frame.extra[dim] for dim in self.pooled)
+    def __init__(self, aligned: AlignedCubes, bins: Bins, average_over: Names) -> None:
+        self.aligned = aligned
+        self.binning: Binning = resolve_bins(bins, aligned.grid, h_of(aligned.first))
+        self.pooled = aligned.pooled_dims(average_over)
+        self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
+        self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
 
     def modes(
         self, weights: Sequence[Array] = (), *, joint: bool = False, reuse: bool = False
     ) -> Modes:
-        """Transform the frame's cubes, ready to take every pair's product."""
-        names = self.frame.names
+        """Transform the cubes, ready to take every pair's product."""
+        names = self.aligned.names
         recipe = Recipe(names, AllPairs(len(names)), weighted=bool(weights), joint=joint)
-        return Modes(self.frame.arrays, recipe, weights=weights, reuse=reuse)
+        return Modes(self.aligned.arrays, recipe, weights=weights, reuse=reuse)
 
     def matrix(self, modes: Modes) -> Array:
         """Return power and error for every pair of cubes: (*kept, 2, bin, i, j)."""
-        names = self.frame.names
+        names = self.aligned.names
         kernel = functools.partial(pair_statistics, binning=self.binning, names=names)
         return self.statistics(modes, kernel, {"i": len(names), "j": len(names)})
 
@@ -51,7 +51,7 @@ class Estimate:
         self, modes: Modes, kernel: Callable[[Numbers], Numbers], more: dict[str, int]
     ) -> Array:
         """Pool the modes' sums, and run a function of `xlim.spectra.statistics` on them."""
-        axes = tuple(list(self.frame.extra).index(dim) for dim in self.pooled)
+        axes = tuple(list(self.aligned.extra).index(dim) for dim in self.pooled)
         sums = modes.reduce(self.binning)
         batch = tuple(range(len(self.kept)))
         sizes: dict[Hashable, Any] = {"statistic": 2, "k": self.binning.size}
@@ -76,11 +76,11 @@ class Estimate:
         variables["n_modes"] = xr.Variable(
             bins, modes, {"units": "1", "long_name": "independent modes"}
         )
-        coords = self.frame.extra_coords(self.kept) | bin_coords(self.binning)
+        coords = self.aligned.extra_coords(self.kept) | bin_coords(self.binning)
         return xr.Dataset(variables, coords, self._attrs())
 
     def _attrs(self) -> dict[str, Any]:
-        box, cubes = self.frame.geometry, self.frame.cubes
+        box, cubes = self.aligned.geometry, self.aligned.cubes
         attrs: dict[str, Any] = {
             "cosmology": cosmology_of(cubes[0]),
             "volume": box.volume * self.n_fields,
@@ -94,11 +94,11 @@ class Estimate:
         return attrs
 
 
-def weight_arrays(frame: Frame, weights: Any) -> list[Array]:
+def weight_arrays(aligned: AlignedCubes, weights: Any) -> list[Array]:
     """Read one set of weights for all cubes, or a mapping by name, or a tuple with one each."""
     if weights is None:
         return []
-    names = [cube.name for cube in frame.cubes]
+    names = [cube.name for cube in aligned.cubes]
     if isinstance(weights, Mapping):
         require_known(weights, names, "weights")
         weights = tuple(weights.get(name) for name in names)
@@ -107,8 +107,8 @@ def weight_arrays(frame: Frame, weights: Any) -> list[Array]:
     if len(weights) != len(names):
         raise ValueError(f"There are {len(names)} cubes, but {len(weights)} sets of weights.")
     return [
-        frame.array(per_voxel(1.0 if each is None else each, cube, "weights"))
-        for each, cube in zip(weights, frame.cubes, strict=True)
+        aligned.array(per_voxel(1.0 if each is None else each, cube, "weights"))
+        for each, cube in zip(weights, aligned.cubes, strict=True)
     ]
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xlim._types import Bins, Numbers
 from xlim.compute.threads import pieces
-from xlim.cube.aligned import Frame, grid_frame
+from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
 from xlim.cube.beam import beam_matrices, ellipses
 from xlim.cube.cosmology import load_cosmology
@@ -94,7 +94,7 @@ def model_covariance(
         require_known(given or {}, list(bias), option)
     cubes = cubes_of(cube) if isinstance(cube, xr.Dataset) else {cube.name: cube}
     first = next(iter(cubes.values()))
-    estimate = Estimate(grid_frame(first), bins, None)
+    estimate = Estimate(grid_of(first), bins, None)
     units = {name: _unit(bias[name], cubes.get(name)) for name in bias}
     like = estimate.dataset(np.zeros((2, estimate.binning.size)), None)
 
@@ -108,7 +108,7 @@ def model_covariance(
     amplitudes = np.array([to_value(bias[name], units[name], "bias", bare=True) for name in bias])
     widths = [
         _widths(
-            estimate.frame,
+            estimate.aligned,
             cubes.get(name, first),
             *((each or {}).get(name) for each in (beam, channel_width, redshift_error)),
         )
@@ -132,27 +132,27 @@ def _unit(bias: Any, cube: xr.DataArray | None) -> str:
 
 
 def _widths(
-    frame: Frame, cube: xr.DataArray, beam: Any, channel_width: Any, redshift_error: Any
+    aligned: AlignedCubes, cube: xr.DataArray, beam: Any, channel_width: Any, redshift_error: Any
 ) -> tuple[float, float, float]:
     """Return, in Mpc, the beam's sigma, the channel's width and the redshift error."""
     sigma = 0.0
     if beam is not None:
-        major, minor, _ = ellipses(beam_matrices(beam, cube, frame.axes, "beam"))
+        major, minor, _ = ellipses(beam_matrices(beam, cube, aligned.axes, "beam"))
         if not np.allclose(major, minor, rtol=0.01, atol=0):
             raise ValueError("model_covariance takes a round beam. Give one width.")
         sigma = float(np.sqrt(np.mean(major * minor) / (8 * np.log(2))))
-        if not frame.axes.is_box:
-            cosmology = load_cosmology(cosmology_of(frame.first))
-            distance = cosmology.comoving_transverse_distance(frame.geometry.redshift)
+        if not aligned.axes.is_box:
+            cosmology = load_cosmology(cosmology_of(aligned.first))
+            distance = cosmology.comoving_transverse_distance(aligned.geometry.redshift)
             sigma = np.radians(sigma) * distance.to_value("Mpc")
-    depth = functools.partial(_depth, frame, cube)
+    depth = functools.partial(_depth, aligned, cube)
     return sigma, depth(channel_width, "channel_width"), depth(redshift_error, "redshift_error")
 
 
-def _depth(frame: Frame, cube: xr.DataArray, given: Any, name: str) -> float:
+def _depth(aligned: AlignedCubes, cube: xr.DataArray, given: Any, name: str) -> float:
     if given is None:
         return 0.0
-    cosmology, z = load_cosmology(cosmology_of(frame.first)), frame.geometry.redshift
+    cosmology, z = load_cosmology(cosmology_of(aligned.first)), aligned.geometry.redshift
     numbers, text = split_quantity(given, name)
     unit = known_unit(text or "1")
     if not numbers >= 0:
@@ -165,7 +165,7 @@ def _depth(frame: Frame, cube: xr.DataArray, given: Any, name: str) -> float:
         in_redshift = (1 + z) * to_value(given, "m/s", name) / SPEED_OF_LIGHT
     elif name == "channel_width":
         in_redshift = (
-            (1 + z) * to_value(given, "Hz", name) / frequencies_of(cube, frame.axes.los).mean()
+            (1 + z) * to_value(given, "Hz", name) / frequencies_of(cube, aligned.axes.los).mean()
         )
     else:
         in_redshift = to_value(given, "1", name, bare=True)

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from xlim._types import Bins, Names
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import per_voxel
@@ -50,8 +50,8 @@ def power_spectrum(
     >>> spectrum.power.shape, spectrum.power.attrs["units"]
     ((3,), 'Mpc3 uK2')
     """
-    estimate = Estimate(Frame([cube]), bins, average_over)
-    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.frame, weights)))
+    estimate = Estimate(AlignedCubes([cube]), bins, average_over)
+    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.aligned, weights)))
     return estimate.dataset(matrix[..., 0, 0], power_units(units_of(cube), units_of(cube)))
 
 
@@ -156,27 +156,27 @@ def split_spectrum(
     >>> halves.lim.split_spectrum("half").power.dims
     ('k',)
     """
-    whole, dims = Frame([cube]), as_names(dim)
+    whole, dims = AlignedCubes([cube]), as_names(dim)
     shape = tuple(whole.extra[each] for each in whole.pooled_dims(dims))
     if min(shape, default=0) < 2:
         raise ValueError(f"split_spectrum needs two or more splits along each of {dims}.")
     places = [
         dict(zip(dims, index, strict=True)) for index in itertools.product(*map(range, shape))
     ]
-    frame = Frame([cube.isel(places[0], drop=True)])
-    estimate, pairs = Estimate(frame, bins, average_over), DisjointPairs(shape)
+    aligned = AlignedCubes([cube.isel(places[0], drop=True)])
+    estimate, pairs = Estimate(aligned, bins, average_over), DisjointPairs(shape)
 
     def splits(array: xr.DataArray) -> list[Any]:
-        return [frame.array(array.isel(place, missing_dims="ignore")) for place in places]
+        return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]
 
     arrays = [] if weights is None else splits(per_voxel(weights, cube, "weights"))
-    recipe = Recipe(frame.names * len(places), pairs, weighted=bool(arrays))
+    recipe = Recipe(aligned.names * len(places), pairs, weighted=bool(arrays))
     kernel = functools.partial(
         split_statistics,
         binning=estimate.binning,
         pairs=pairs,
         n_fields=estimate.n_fields,
-        name=frame.names[0],
+        name=aligned.names[0],
     )
     statistics = estimate.statistics(Modes(splits(cube), recipe, weights=arrays), kernel, {})
     return estimate.dataset(statistics, power_units(units_of(cube), units_of(cube)))
@@ -185,6 +185,6 @@ def split_spectrum(
 def _pair(
     cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: Any, average_over: Names
 ) -> tuple[Estimate, Any]:
-    estimate = Estimate(Frame([cube, other]), bins, average_over)
-    modes = estimate.modes(weight_arrays(estimate.frame, weights), joint=True)
+    estimate = Estimate(AlignedCubes([cube, other]), bins, average_over)
+    modes = estimate.modes(weight_arrays(estimate.aligned, weights), joint=True)
     return estimate, estimate.matrix(modes)

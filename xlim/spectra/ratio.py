@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlim._types import KRange, Names
 from xlim._warning import warn
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import recorded_beam
@@ -91,16 +91,16 @@ def line_ratio(
 def _band_powers(
     line: xr.DataArray, reference: xr.DataArray, k_range: KRange
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    frame = Frame([line, reference])
-    line, reference = frame.cubes
+    aligned = AlignedCubes([line, reference])
+    line, reference = aligned.cubes
     lower, upper = parse_k_range(k_range, h_of(line))
-    edges = [lower, min(upper, lower + 2 * frame.geometry.k_range[1])]
+    edges = [lower, min(upper, lower + 2 * aligned.geometry.k_range[1])]
     if not _same_beam(line, reference):
         warn(
             "The cubes' beams differ, which biases their ratio. Bring both to one with match_beam."
         )
     # Pooled fields count by their voxels.
-    shared = (line.notnull() & reference.notnull()).sum(frame.axes.dims).variable
+    shared = (line.notnull() & reference.notnull()).sum(aligned.axes.dims).variable
     cross, own = (
         cross_spectrum(each, reference, bins=edges)
         for each in (line, reference.where(line.notnull()))

@@ -13,7 +13,7 @@ from xlim._deferred import fits
 from xlim._types import Numbers
 from xlim._version import __version__
 from xlim.cube import axes as ax
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import rest_frequency_of
 from xlim.cube.beam import BEAM_ATTRS, ellipses, recorded_beam
 from xlim.cube.dataset import ANCILLARY, SHOT_NOISE_TAG
@@ -27,13 +27,13 @@ from xlim.io.netcdf.stored_form import FORMAT_VERSION, plain
 Cards = dict[str, Any]
 
 
-def header_of(frame: Frame, dtype: np.dtype[Any]) -> tuple[Any, Any]:
+def header_of(aligned: AlignedCubes, dtype: np.dtype[Any]) -> tuple[Any, Any]:
     """Return the primary header, and the BEAMS table if the beam changes with frequency."""
-    cube, axes = frame.first, frame.axes
-    lengths = [cube.sizes[dim] for dim in (*frame.extra, *axes.dims)][::-1]
+    cube, axes = aligned.first, aligned.axes
+    lengths = [cube.sizes[dim] for dim in (*aligned.extra, *axes.dims)][::-1]
     cards: Cards = {"SIMPLE": True, "BITPIX": -8 * dtype.itemsize, "NAXIS": len(lengths)}
     cards |= {f"NAXIS{number}": length for number, length in enumerate(lengths, start=1)}
-    cards |= {"EXTEND": True} | _axis_cards(frame)
+    cards |= {"EXTEND": True} | _axis_cards(aligned)
     if rest := rest_frequency_of(cube):
         cards["RESTFRQ"] = rest
     if "units" in cube.attrs:
@@ -53,20 +53,20 @@ def header_of(frame: Frame, dtype: np.dtype[Any]) -> tuple[Any, Any]:
     cards |= {
         "ORIGIN": f"xlim {__version__}",
         VERSION_KEY: FORMAT_VERSION,
-        METADATA_KEY: _metadata(frame),
+        METADATA_KEY: _metadata(aligned),
     }
     return fits.Header(list(cards.items())), table
 
 
-def _axis_cards(frame: Frame) -> Cards:
-    cube, axes = frame.first, frame.axes
+def _axis_cards(aligned: AlignedCubes) -> Cards:
+    cube, axes = aligned.first, aligned.axes
     if axes.is_box:
         cards: Cards = {}
         for number, axis in enumerate(axes.all[::-1], start=1):
             cards |= _linear(number, axis.kind.upper(), "Mpc", cube, axis)
     else:
         cards = _sky_cards(sky_grid(cube, axes)) | _spectral_cards(cube, axes.los)
-    for number, dim in enumerate(reversed(frame.extra), start=4):
+    for number, dim in enumerate(reversed(aligned.extra), start=4):
         if dim == "stokes" and cube[dim].dtype.kind in "fi":
             cards |= _linear(number, "STOKES", "", cube, ax.Axis(dim, dim, "redshift"))
     return cards
@@ -112,18 +112,18 @@ def _sky_cards(sky: SkyGrid) -> Cards:
 
 def _spectral_cards(cube: xr.DataArray, axis: ax.Axis) -> Cards:
     attrs = cube[axis.name].attrs
-    frame = {"SPECSYS": _text(attrs["specsys"])} if "specsys" in attrs else {}
+    system = {"SPECSYS": _text(attrs["specsys"])} if "specsys" in attrs else {}
     if has_frequencies(cube, axis):
         return (
             _frequency_cards(frequencies_of(cube, axis), ax.label_noise(cube, axis.name), axis)
-            | frame
+            | system
         )
     if axis.kind == "redshift":
-        return _linear(3, "ZOPT", "", cube, axis) | frame
+        return _linear(3, "ZOPT", "", cube, axis) | system
     kind = next(
         k for k, v in VELOCITY_TYPES.items() if v == attrs.get("doppler_convention", "radio")
     )
-    return _linear(3, kind, "m/s", cube, axis) | frame
+    return _linear(3, kind, "m/s", cube, axis) | system
 
 
 def _frequency_cards(hertz: Numbers, noise: float, axis: ax.Axis) -> Cards:
@@ -150,20 +150,20 @@ def _beam_table(matrices: Numbers) -> Any:
     )
 
 
-def _metadata(frame: Frame) -> str:
+def _metadata(aligned: AlignedCubes) -> str:
     """Return, as JSON, what FITS has no keyword for."""
-    cube = frame.first
-    elsewhere = (SHOT_NOISE_TAG, ANCILLARY, *(() if frame.axes.is_box else BEAM_ATTRS))
+    cube = aligned.first
+    elsewhere = (SHOT_NOISE_TAG, ANCILLARY, *(() if aligned.axes.is_box else BEAM_ATTRS))
     attrs = {
         str(k): plain(k, v)
         for k, v in cube.attrs.items()
         if k not in elsewhere or k == "beam_shape"
     }
-    if frame.axes.is_box and frame.geometry.redshift is not None:
-        attrs["redshift"] = frame.geometry.redshift
+    if aligned.axes.is_box and aligned.geometry.redshift is not None:
+        attrs["redshift"] = aligned.geometry.redshift
     extra = [
         [str(dim), plain(None, cube[dim].values) if dim in cube.coords else None]
-        for dim in frame.extra
+        for dim in aligned.extra
     ]
     text = json.dumps(
         {"name": plain(None, cube.name), "attrs": attrs, "extra": extra}, separators=(",", ":")

@@ -12,7 +12,7 @@ from xlim._deferred import da, fits
 from xlim._types import Numbers, PathLike
 from xlim.compute.blocks import as_slabs, is_lazy
 from xlim.compute.cluster import streamed_here
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.fits.hdus import BLOCK
 from xlim.io.fits.header import header_of
@@ -39,11 +39,11 @@ def to_fits(cube: xr.DataArray, path: PathLike, *, overwrite: bool = True) -> No
     (64, 24, 16)
     """
     refuse_other_ending(path, "lim.to_fits")
-    frame = Frame([cube])
+    aligned = AlignedCubes([cube])
     if str(path).endswith(".gz"):
         raise ValueError(f"xlim does not compress FITS. Write '{str(path)[:-3]}', and gzip that.")
-    (values,) = as_slabs(frame.arrays)
-    header, beams = header_of(frame, values.dtype)
+    (values,) = as_slabs(aligned.arrays)
+    header, beams = header_of(aligned, values.dtype)
     with replacing(path, values.nbytes, overwrite=overwrite) as draft:
         with open(draft, "wb") as file:
             file.write(header.tostring().encode("ascii"))

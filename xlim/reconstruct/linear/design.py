@@ -71,11 +71,13 @@ def design_filter(
     >>> filter.weights.dims
     ('k', 'tracer')
     """
-    return design(covariance, target, tracers, Choices(signal_power, noise_power, k_range, guard))
+    return design(
+        covariance, target, tracers, Assumptions(signal_power, noise_power, k_range, guard)
+    )
 
 
 @dataclass(frozen=True)
-class Choices:
+class Assumptions:
     """What the user assumes about the target, and whether to warn them of the outcome."""
 
     signal_power: Any
@@ -103,24 +105,24 @@ def with_target_first(target: Hashable, tracers: Names, default: list[Any]) -> l
 
 
 def design(
-    covariance: xr.Dataset, target: Hashable, tracers: Names, choices: Choices
+    covariance: xr.Dataset, target: Hashable, tracers: Names, assumptions: Assumptions
 ) -> xr.Dataset:
     """Do the work of `design_filter`."""
     covariance = select_tracers(
         covariance, with_target_first(target, tracers, tracer_names(covariance))
     )
     names, units, bins = tracer_names(covariance), tracer_units(covariance), bin_dims(covariance)
-    if choices.from_crosses and len(names) < 3:
+    if assumptions.from_crosses and len(names) < 3:
         raise ValueError("signal_power='cross' needs two or more tracers besides the target.")
     unit = power_units(units[0], units[0]) if units else None
-    k_range = parse_k_range(choices.k_range, h_of(covariance))
+    k_range = parse_k_range(assumptions.k_range, h_of(covariance))
     given = {
         name: per_bin(value, covariance, unit, name)
         for name, value in (
-            ("signal_power", choices.signal_power),
-            ("noise_power", choices.noise_power),
+            ("signal_power", assumptions.signal_power),
+            ("noise_power", assumptions.noise_power),
         )
-        if value is not None and not (name == "signal_power" and choices.from_crosses)
+        if value is not None and not (name == "signal_power" and assumptions.from_crosses)
     }
     matrices = [
         covariance["power"].variable,
@@ -129,7 +131,7 @@ def design(
     inputs = [*matrices, *given.values()]
     cores = [[*bins, *PAIR_DIMS]] * 2 + [list(bins)] * len(given)
     solver = _Solver(
-        names, tuple(given), choices.from_crosses, choices.guard, choices.warns,
+        names, tuple(given), assumptions.from_crosses, assumptions.guard, assumptions.warns,
         magnitude(covariance).values, _bins_in_use(covariance, k_range),
     )  # fmt: skip
     results = xr.apply_ufunc(
@@ -155,14 +157,14 @@ def design(
         for name, v in covariance.coords.variables.items()
         if not set(PAIR_DIMS) & set(v.dims)
     }
-    for power in choices.signal_power, choices.noise_power:
+    for power in assumptions.signal_power, assumptions.noise_power:
         labels = getattr(power, "indexes", {})
         coords |= {dim: labels[dim] for dim in labels if dim in results[0].dims and dim not in bins}
     coords |= {"tracer": names} | ({"tracer_units": ("tracer", units)} if units else {})
     attrs = covariance.attrs | {
         "target": names[0],
         "k_range": np.array(k_range),
-        "guard": int(choices.guard),
+        "guard": int(assumptions.guard),
     }
     return xr.Dataset(dict(zip(_VARIABLES, results, strict=True)), coords, attrs)
 
@@ -216,8 +218,10 @@ class _Solver:
         modes = guards.effective_modes(power, np.nan_to_num(error))
         chi2 = guards.chi_squared(power, modes)[..., 1:]
         sigmas = guards.significance(chi2, modes[..., 1:])
-        trust = guards.trust(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
-        weights, *expected, clipped = lcb_weights(power, signal, total, trust)
+        shrinkage = (
+            guards.shrinkage(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
+        )
+        weights, *expected, clipped = lcb_weights(power, signal, total, shrinkage)
         by_chance = total * np.divide(0.5, modes, out=np.zeros_like(modes), where=modes > 0)[
             ..., 1:
         ].sum(axis=-1)

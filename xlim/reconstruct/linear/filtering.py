@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Array
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
@@ -46,8 +46,8 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     >>> tracers.lim.apply_filter(filter).attrs["units"]
     'uK'
     """
-    frame, filter = _prepared(dataset, filter)
-    return reconstruction(frame, Modes(frame.arrays, Recipe(frame.names)), filter)
+    aligned, filter = _prepared(dataset, filter)
+    return reconstruction(aligned, Modes(aligned.arrays, Recipe(aligned.names)), filter)
 
 
 def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
@@ -69,54 +69,56 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     >>> tracers.lim.tracer_shares(filter).galaxies.attrs["units"]
     'uK'
     """
-    frame, filter = _prepared(dataset, filter)
-    table = _table(frame, filter) * np.eye(len(frame.cubes))
-    values = Modes(frame.arrays, Recipe(frame.names)).combine(table, _response(frame, filter))
+    aligned, filter = _prepared(dataset, filter)
+    table = _table(aligned, filter) * np.eye(len(aligned.cubes))
+    values = Modes(aligned.arrays, Recipe(aligned.names)).combine(table, _response(aligned, filter))
     return xr.Dataset(
         {
-            cube.name: frame.cube(values[..., number, :, :, :], frame.comoving_attrs())
-            for number, cube in enumerate(frame.cubes)
+            cube.name: aligned.cube(values[..., number, :, :, :], aligned.comoving_attrs())
+            for number, cube in enumerate(aligned.cubes)
         }
     )
 
 
 def reconstruction(
-    frame: Frame, modes: Modes, filter: xr.Dataset, *, subtract: bool = False
+    aligned: AlignedCubes, modes: Modes, filter: xr.Dataset, *, subtract: bool = False
 ) -> xr.DataArray:
-    """Filter the modes of a frame whose first cube is the target, or ``subtract`` that from it."""
-    table = _table(frame, filter)
+    """Filter the modes of cubes whose first is the target, or ``subtract`` that from it."""
+    table = _table(aligned, filter)
     if subtract:
-        table = np.eye(1, len(frame.cubes)) - table
-    values = modes.combine(table, _response(frame, filter))
-    return frame.cube(values[..., 0, :, :, :], frame.comoving_attrs())
+        table = np.eye(1, len(aligned.cubes)) - table
+    values = modes.combine(table, _response(aligned, filter))
+    return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
 
 
-def spanning(frame: Frame, other: xr.Dataset | xr.DataArray, core: Any) -> Frame:
-    """Broadcast the frame over the extra dimensions that only ``other`` has."""
-    more = {dim: n for dim, n in other.sizes.items() if dim not in core and dim not in frame.extra}
+def spanning(aligned: AlignedCubes, other: xr.Dataset | xr.DataArray, core: Any) -> AlignedCubes:
+    """Broadcast the cubes over the extra dimensions that only ``other`` has."""
+    more = {
+        dim: n for dim, n in other.sizes.items() if dim not in core and dim not in aligned.extra
+    }
     labels = other.indexes
     new = {dim: labels[dim].values if dim in labels else size for dim, size in more.items()}
-    return Frame([frame.first.expand_dims(new), *frame.cubes[1:]]) if new else frame
+    return AlignedCubes([aligned.first.expand_dims(new), *aligned.cubes[1:]]) if new else aligned
 
 
-def frame_for(dataset: xr.Dataset, names: list[str], result: xr.Dataset) -> Frame:
-    """Return the frame of the tracers that a filter or a covariance is to be used on."""
+def tracers_for(dataset: xr.Dataset, names: list[str], result: xr.Dataset) -> AlignedCubes:
+    """Return the tracers that a filter or a covariance is to be used on."""
     cubes = list(tracers_of(dataset, names).values())
     if cosmology := common_cosmology([*cubes, result]):
         cubes = [cube.assign_attrs(cosmology=cosmology) for cube in cubes]
     core = [dim for dim in (*bin_dims(result), "tracer", *PAIR_DIMS) if dim in result.dims]
     require_same_extras([*cubes, result.drop_dims(core)])
-    return spanning(Frame(cubes), result, core)
+    return spanning(AlignedCubes(cubes), result, core)
 
 
-def unit_factors(frame: Frame, result: xr.Dataset) -> Any:
+def unit_factors(aligned: AlignedCubes, result: xr.Dataset) -> Any:
     """Return the factors from the cubes' units to those of a filter or a covariance."""
-    units = tracer_units(result) or [units_of(cube) for cube in frame.cubes]
-    triples = zip(frame.cubes, units, frame.names, strict=True)
+    units = tracer_units(result) or [units_of(cube) for cube in aligned.cubes]
+    triples = zip(aligned.cubes, units, aligned.names, strict=True)
     return np.array([conversion(units_of(cube), unit, name) for cube, unit, name in triples])
 
 
-def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[Frame, xr.Dataset]:
+def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[AlignedCubes, xr.Dataset]:
     if not isinstance(filter, xr.Dataset) or "weights" not in filter or "tracer" not in filter.dims:
         raise TypeError("filter must be a result of xlim.design_filter.")
     names = [str(name) for name in filter["tracer"].values]
@@ -126,19 +128,19 @@ def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[Frame, xr.Datase
             f"The filter lacks its target {target!r}. For one tracer's part, use tracer_shares."
         )
     names.sort(key=lambda name: name != target)
-    return frame_for(dataset, names, filter), filter.sel(tracer=names)
+    return tracers_for(dataset, names, filter), filter.sel(tracer=names)
 
 
-def _table(frame: Frame, filter: xr.Dataset) -> Array:
+def _table(aligned: AlignedCubes, filter: xr.Dataset) -> Array:
     """Return (..., bin + 1, 1, tracer), with zeros last for the modes in no bin."""
-    weights = frame.array(filter["weights"].fillna(0), (*bin_dims(filter), "tracer"))
-    factors = unit_factors(frame, filter)
-    flat = weights.reshape(*weights.shape[: len(frame.extra)], -1, 1, len(factors))
+    weights = aligned.array(filter["weights"].fillna(0), (*bin_dims(filter), "tracer"))
+    factors = unit_factors(aligned, filter)
+    flat = weights.reshape(*weights.shape[: len(aligned.extra)], -1, 1, len(factors))
     return np.concatenate(
         [flat * (factors / factors[0]), np.zeros_like(flat[..., :1, :, :])], axis=-3
     )
 
 
-def _response(frame: Frame, filter: xr.Dataset) -> BinnedResponse:
+def _response(aligned: AlignedCubes, filter: xr.Dataset) -> BinnedResponse:
     lower, upper = filter.attrs.get("k_range", ALL_K)
-    return BinnedResponse(Binning(frame.grid, stored_edges(filter)), (float(lower), float(upper)))
+    return BinnedResponse(Binning(aligned.grid, stored_edges(filter)), (float(lower), float(upper)))

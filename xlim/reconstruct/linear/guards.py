@@ -42,7 +42,7 @@ def significance(chi2: Numbers, modes: Numbers) -> Numbers:
     return ((np.cbrt(chi2.sum(axis=-2) / freedom) - 1 + variance) / np.sqrt(variance)).clip(0)
 
 
-def trust(chi2: Numbers, modes: Numbers, shape: tuple[int, ...]) -> Numbers:
+def shrinkage(chi2: Numbers, modes: Numbers, shape: tuple[int, ...]) -> Numbers:
     """Return the share of each tracer's correlation, in each bin, that chance does not explain."""
     overall = (significance(chi2, modes) - _IGNORED) / (_ADMITTED - _IGNORED)
     found, expected = (_smoothed(each, shape) for each in (chi2, (modes > 0).astype(float)))

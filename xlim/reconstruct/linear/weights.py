@@ -30,9 +30,9 @@ class Filter(NamedTuple):
     clipped: Numbers
 
 
-def lcb_weights(power: Numbers, signal: Numbers, total: Numbers, trust: Numbers) -> Filter:
+def lcb_weights(power: Numbers, signal: Numbers, total: Numbers, shrinkage: Numbers) -> Filter:
     """Solve for the weights, given the target's ``signal`` and ``total`` power."""
-    slopes, explained = regression(power, trust)
+    slopes, explained = regression(power, shrinkage)
     left, left_signal = total - explained, signal - explained
     gain = ratio_or_zero(left_signal, np.where(left > _SINGULAR * total, left, 0)).clip(0, 1)
     slack = _ROUNDING * np.abs(total)
@@ -44,15 +44,17 @@ def lcb_weights(power: Numbers, signal: Numbers, total: Numbers, trust: Numbers)
     return _performance(weights, power, implied, explained + left, clipped)
 
 
-def regression(power: Numbers, trust: Numbers) -> tuple[Numbers, Numbers]:
+def regression(power: Numbers, shrinkage: Numbers) -> tuple[Numbers, Numbers]:
     """Return the target's slopes on the others, and the power that subtracting them removes.
 
-    A tracer with ``trust`` below 1 counts as noisier by the inverse of that factor.
+    A tracer with ``shrinkage`` below 1 counts as noisier by the inverse of that factor.
     """
     others, cross = power[..., 1:, 1:], power[..., 1:, 0]
     if not cross.shape[-1]:
         return cross, np.zeros(power.shape[:-2])
-    scale = ratio_or_zero(np.sqrt(trust), np.sqrt(np.diagonal(others, axis1=-2, axis2=-1).clip(0)))
+    scale = ratio_or_zero(
+        np.sqrt(shrinkage), np.sqrt(np.diagonal(others, axis1=-2, axis2=-1).clip(0))
+    )
     unit = np.eye(cross.shape[-1], dtype=bool)
     correlation = np.where(unit, 1, others * scale[..., :, None] * scale[..., None, :])
     inverse = np.linalg.pinv(correlation, rcond=_SINGULAR, hermitian=True)

@@ -14,16 +14,16 @@ from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, QuantityLike, Seed
 from xlim.compute import blocks, staging
 from xlim.compute.threads import thread_count
-from xlim.cube.aligned import Frame, float_type
+from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.fourier.fields import whole_fields
 from xlim.options import OPTIONS, positive_integer
-from xlim.reconstruct.filters import refuse_estimation_options, tracer_frame, with_extras_of
+from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import with_target_first
-from xlim.reconstruct.linear.filtering import frame_for, unit_factors
+from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
 from xlim.reconstruct.posterior.one_field import FieldPosterior
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import estimated_covariance, noise_arrays
@@ -102,9 +102,9 @@ def posterior(
         positive_integer(max_iterations, "max_iterations"),
     )
     if estimated := covariance is None:
-        frame = with_extras_of(tracer_frame(dataset, target, tracers), signal_power)
-        sigmas = noise_arrays(frame, noise)
-        covariance = estimated_covariance(frame, sigmas, bins, average_over, guard)
+        aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
+        sigmas = noise_arrays(aligned, noise)
+        covariance = estimated_covariance(aligned, sigmas, bins, average_over, guard)
     else:
         refuse_estimation_options(bins, average_over)
         if guard:
@@ -112,18 +112,18 @@ def posterior(
         covariance = select_tracers(
             covariance, with_target_first(target, tracers, tracer_names(covariance))
         )
-        frame = with_extras_of(
-            frame_for(dataset, tracer_names(covariance), covariance), signal_power
+        aligned = with_extras_of(
+            tracers_for(dataset, tracer_names(covariance), covariance), signal_power
         )
-        sigmas = noise_arrays(frame, noise)
-    signal = _signal_kind(signal_power, len(frame.cubes))
-    wraps = frame.axes.is_box if periodic is None else periodic
-    gap = 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(frame.first))
-    powers = _powers(frame, covariance, signal_power if signal == "given" else 0.0)
-    lazy = blocks.is_lazy(*frame.arrays, *sigmas, *powers)
+        sigmas = noise_arrays(aligned, noise)
+    signal = _signal_kind(signal_power, len(aligned.cubes))
+    wraps = aligned.axes.is_box if periodic is None else periodic
+    gap = 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(aligned.first))
+    powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
+    lazy = blocks.is_lazy(*aligned.arrays, *sigmas, *powers)
     kernel = FieldPosterior(
-        frame.names,
-        Binning(frame.grid, stored_edges(covariance)),
+        aligned.names,
+        Binning(aligned.grid, stored_edges(covariance)),
         gap,
         signal,
         estimated,
@@ -133,7 +133,7 @@ def posterior(
         1 if lazy else thread_count(),
         False if lazy else OPTIONS["progress"],
     )
-    return _labelled(frame, kernel, _solved(frame, kernel, sigmas, powers, lazy))
+    return _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers, lazy))
 
 
 def _signal_kind(signal_power: Any, count: int) -> str:
@@ -144,18 +144,22 @@ def _signal_kind(signal_power: Any, count: int) -> str:
     return "cross"
 
 
-def _powers(frame: Frame, covariance: xr.Dataset, signal_power: Any) -> list[Array]:
+def _powers(aligned: AlignedCubes, covariance: xr.Dataset, signal_power: Any) -> list[Array]:
     """Return the matrix (..., bin, i, j) and the signal (..., bin), in the cubes' units."""
-    bins, count, factors = bin_dims(covariance), len(frame.cubes), unit_factors(frame, covariance)
-    unit = units_of(frame.first)
+    bins, count, factors = (
+        bin_dims(covariance),
+        len(aligned.cubes),
+        unit_factors(aligned, covariance),
+    )
+    unit = units_of(aligned.first)
     signal = xr.DataArray(
         per_bin(signal_power, covariance, power_units(unit, unit), "signal_power")
     )
     matrix, signal = (
-        frame.array(covariance["power"], (*bins, *PAIR_DIMS)),
-        frame.array(signal, bins),
+        aligned.array(covariance["power"], (*bins, *PAIR_DIMS)),
+        aligned.array(signal, bins),
     )
-    n = len(frame.extra)
+    n = len(aligned.extra)
     return [
         matrix.reshape(*matrix.shape[:n], -1, count, count) / np.outer(factors, factors),
         signal.reshape(*signal.shape[:n], -1),
@@ -163,11 +167,15 @@ def _powers(frame: Frame, covariance: xr.Dataset, signal_power: Any) -> list[Arr
 
 
 def _solved(
-    frame: Frame, kernel: FieldPosterior, sigmas: list[Array], powers: list[Array], lazy: bool
+    aligned: AlignedCubes,
+    kernel: FieldPosterior,
+    sigmas: list[Array],
+    powers: list[Array],
+    lazy: bool,
 ) -> list[Array]:
-    fields, batch = tuple(frame.extra.values()), tuple(range(len(frame.extra)))
+    fields, batch = tuple(aligned.extra.values()), tuple(range(len(aligned.extra)))
     numbers: Array = np.arange(math.prod(fields)).reshape(fields)
-    cubes = [*frame.arrays, *sigmas]
+    cubes = [*aligned.arrays, *sigmas]
     if lazy:
         singles = tuple((1,) * length for length in fields)
         cubes = whole_fields(cubes, kernel.memory(), waits_for=powers[0])
@@ -176,13 +184,13 @@ def _solved(
             for a in (numbers, *powers)
         )
     else:
-        outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * frame.grid.size
+        outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * aligned.grid.size
         require_memory(
             kernel.memory() + outputs,
             "This posterior",
             "Ask for fewer samples, or solve parts of the cube.",
         )
-    index, dtype = (*batch, "z", "y", "x"), float_type(frame.first.dtype)
+    index, dtype = (*batch, "z", "y", "x"), float_type(aligned.first.dtype)
     results = blocks.apply_for_several(
         kernel,
         index,
@@ -205,16 +213,16 @@ def _solved(
     return results
 
 
-def _labelled(frame: Frame, kernel: FieldPosterior, results: list[Array]) -> xr.Dataset:
+def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, results: list[Array]) -> xr.Dataset:
     mean, samples, error, iterations, residual, repair = results
-    attrs, extra = frame.comoving_attrs(), tuple(frame.extra)
+    attrs, extra = aligned.comoving_attrs(), tuple(aligned.extra)
     result = xr.Dataset(
-        {"reconstruction": frame.cube(mean, attrs)}, attrs={DEFAULT_CUBE: "reconstruction"}
+        {"reconstruction": aligned.cube(mean, attrs)}, attrs={DEFAULT_CUBE: "reconstruction"}
     )
     if kernel.samples:
-        drawn = xr.Variable((*extra, "sample", *frame.axes.dims), samples, attrs)
+        drawn = xr.Variable((*extra, "sample", *aligned.axes.dims), samples, attrs)
         result["samples"] = drawn.transpose("sample", *result["reconstruction"].dims)
-        result["error"] = frame.cube(error, attrs | {"long_name": "posterior standard deviation"})
+        result["error"] = aligned.cube(error, attrs | {"long_name": "posterior standard deviation"})
     result["iterations"] = (extra, iterations, {"long_name": "most iterations of any solve"})
     result["residual"] = (extra, residual, {"long_name": "largest relative residual of any solve"})
     if kernel.estimated:

@@ -12,7 +12,7 @@ import xarray as xr
 from xlim._types import Array, Bins, Names, Numbers
 from xlim._warning import warn
 from xlim.compute.blocks import apply
-from xlim.cube.aligned import Frame
+from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, units_of
 from xlim.cube.dataset import own_shot_noise
 from xlim.cube.matching import per_voxel
@@ -25,36 +25,36 @@ from xlim.spectra.estimate import Estimate, require_known
 _OVERSTATED = 5  # sigma
 
 
-def noise_arrays(frame: Frame, noise: Mapping[str, Any] | None) -> list[Array]:
+def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, Any] | None) -> list[Array]:
     """Return each tracer's noise in every voxel, infinite where it is unobserved."""
     if noise is not None and not isinstance(noise, Mapping):
         raise TypeError("noise must map tracers' names to standard deviations: {'co': '11 uK'}.")
     noise = noise or {}
-    require_known(noise, [cube.name for cube in frame.cubes], "noise")
+    require_known(noise, [cube.name for cube in aligned.cubes], "noise")
     arrays = []
-    for cube in frame.cubes:
+    for cube in aligned.cubes:
         given = noise[str(cube.name)] if cube.name in noise else _shot_noise(cube)
-        sigma = frame.array(per_voxel(given, cube, "noise", units_of(cube)))
+        sigma = aligned.array(per_voxel(given, cube, "noise", units_of(cube)))
         arrays.append(
-            map_slabs(functools.partial(_masked, describe(cube)), frame.array(cube), sigma)
+            map_slabs(functools.partial(_masked, describe(cube)), aligned.array(cube), sigma)
         )
     return arrays
 
 
 def estimated_covariance(
-    frame: Frame, sigmas: list[Array], bins: Bins, average_over: Names, guard: bool
+    aligned: AlignedCubes, sigmas: list[Array], bins: Bins, average_over: Names, guard: bool
 ) -> xr.Dataset:
     """Measure inverse-variance weighted spectra, and subtract the noise's power."""
-    estimate = Estimate(frame, bins, average_over)
+    estimate = Estimate(aligned, bins, average_over)
     weights = [_weights(sigma) for sigma in sigmas]
     matrix = estimate.matrix(estimate.modes(weights))
-    pooled = tuple(list(frame.extra).index(dim) for dim in estimate.pooled)
+    pooled = tuple(list(aligned.extra).index(dim) for dim in estimate.pooled)
     variances = [
-        _noise_variance(frame, *pair, pooled) for pair in zip(weights, sigmas, strict=True)
+        _noise_variance(aligned, *pair, pooled) for pair in zip(weights, sigmas, strict=True)
     ]
-    batch, names = tuple(range(len(estimate.kept))), [str(cube.name) for cube in frame.cubes]
+    batch, names = tuple(range(len(estimate.kept))), [str(cube.name) for cube in aligned.cubes]
     index = (*batch, "statistic", "k", "i", "j")
-    noise_power = np.stack(variances, axis=-1) * frame.geometry.voxel_volume
+    noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
     kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
     return covariance_dataset(
         estimate, apply(kernel, index, (matrix, index), (noise_power, (*batch, "n")), dtype=float)
@@ -86,10 +86,12 @@ def _weights(sigma: Array) -> Array:
     return (least / np.maximum(sigma, least)) ** 2
 
 
-def _noise_variance(frame: Frame, weights: Array, sigma: Array, pooled: tuple[int, ...]) -> Array:
+def _noise_variance(
+    aligned: AlignedCubes, weights: Array, sigma: Array, pooled: tuple[int, ...]
+) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
     sums = [
-        (each**2).sum(axis=(-3, -2, -1), dtype=float) * np.ones(tuple(frame.extra.values()))
+        (each**2).sum(axis=(-3, -2, -1), dtype=float) * np.ones(tuple(aligned.extra.values()))
         for each in (weights * np.where(np.isinf(sigma), 0, sigma), weights)
     ]
     top, bottom = (each.sum(axis=pooled) for each in sums)
@@ -104,9 +106,9 @@ def _less_noise(
     chi2 = guards.chi_squared(power, guards.effective_modes(power, error))[..., 1:]
     result, own = matrix.copy(), np.arange(len(names))
     if guard:
-        trust = np.insert(guards.trust(chi2, modes, shape), 0, 1, axis=-1)
+        shrinkage = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
         result[..., 0, :, :, :] *= np.where(
-            np.eye(len(names)), 1, trust[..., :, None] * trust[..., None, :]
+            np.eye(len(names)), 1, shrinkage[..., :, None] * shrinkage[..., None, :]
         )
     else:
         guards.warn_if_undetected(guards.significance(chi2, modes), names)
