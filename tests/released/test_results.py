@@ -30,3 +30,10 @@ def test_a_call_gives_what_it_gave(released, call, kind, place):
 def test_a_seed_draws_what_it_drew(released, name):
     results = calls.arrays_of(f"mock/{name}", calls.MOCKS[name]())
     assert_as_released(results, released, f"mock/{name}/", "float32")
+
+
+@pytest.mark.parametrize("call", ["power", "power, weighted", "cross"])
+def test_wavenumbers_are_the_same_to_the_bit_since_xarray_aligns_on_them(released, call):
+    for name, values in calls.results_of(call, "clean", "in memory").items():
+        if name.endswith(("/k", "/k_perp", "/k_par")):
+            np.testing.assert_array_equal(values, released[name])

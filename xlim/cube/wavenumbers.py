@@ -6,7 +6,7 @@ import math
 
 from xlim._types import KRange
 from xlim.cube.quantities import to_value
-from xlim.fourier.response import ALL_K
+from xlim.fourier.grid import ALL_K
 
 
 def parse_k_range(k_range: KRange, h: float) -> tuple[float, float]:

@@ -8,139 +8,140 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from xlim._types import Numbers
-from xlim.fourier.grid import Grid, fold
+from xlim.compute import threads
+from xlim.fourier import census
+from xlim.fourier.grid import COMPONENTS, Grid, ModeFunction, fold, squared_limits
 
-# A mode that lies on an edge but for rounding belongs to the upper bin, in any axis order.
-EDGE_ROUNDING = 1 - 1e-11
+SPHERICAL, CYLINDRICAL = ("k",), ("k_perp", "k_par")
+
+
+class BinAxis(NamedTuple):
+    """Rising edges along ``k``, ``k_perp`` or ``k_par``."""
+
+    name: str
+    edges: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Binning:
-    """Spherical bins (one set of edges) or cylindrical ones (k_perp and k_par edges) on a grid."""
+    """Spherical or cylindrical bins on a grid. The mode k = 0 is in none of them.
+
+    Each mode counts ``mode_weight(k_perp, k_par)`` times: 0 or 1 for a cut in k, or a Legendre
+    polynomial for a multipole.
+    """
 
     grid: Grid
-    edges: tuple[tuple[float, ...], ...]
+    axes: tuple[BinAxis, ...]
+    mode_weight: ModeFunction | None = None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(edges) - 1 for edges in self.edges)
+        return tuple(len(axis.edges) - 1 for axis in self.axes)
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @functools.cached_property
     def counts(self) -> Numbers:
-        """Modes of the full grid in each bin, without k = 0."""
-        return _census(self)[0].copy()
+        """The summed weight of the full grid's modes in each bin: by default, their number."""
+        if self.mode_weight:
+            return self.sum_of(lambda k_perp, k_par: np.ones(()))
+        along = (census.along_axis(self.grid, *axis).counts for axis in self.axes)
+        counts = functools.reduce(np.multiply.outer, along).copy()
+        counts.flat[0] -= all(axis.edges[0] == 0 for axis in self.axes)
+        return counts
 
-    @property
-    def centres(self) -> list[Numbers]:
-        """Mean wavenumber of each bin's modes, or its midpoint if it has none."""
-        return [centre.copy() for centre in _census(self)[1]]
+    def centres(self, axis: BinAxis) -> Numbers:
+        """Return the mean wavenumber of the modes along an axis, or an empty bin's midpoint."""
+        counts, k_sums = census.along_axis(self.grid, *axis)
+        if self.mode_weight:
+            others = tuple(n for n, each in enumerate(self.axes) if each != axis)
+            counts, k_sums = (
+                v.sum(others) for v in (self.counts, self.sum_of(COMPONENTS[axis.name]))
+            )
+        elif self.dims == SPHERICAL:
+            counts = self.counts
+        midpoints = np.add(axis.edges[:-1], axis.edges[1:]) / 2
+        return np.divide(k_sums, counts, out=midpoints, where=counts > 0)
+
+    def weighted(self, mode_weight: ModeFunction | None) -> Binning:
+        """Return the same bins, with another weight for each mode."""
+        return replace(self, mode_weight=mode_weight)
+
+    def sum_of(self, function: ModeFunction) -> Numbers:
+        """Sum a function over each bin's modes, with their weights."""
+
+        def part(rows: slice) -> Numbers:
+            span = range(rows.start, rows.stop)
+            values = self.grid.tabulate(function, span) * self.grid.multiplicity(0)[:, None, None]
+            return self._folded_total(values[..., None].astype(float, copy=False), span)
+
+        depth, ny, nx = self.grid.shape
+        return np.sum([*map(part, threads.pieces(ny, 2 * depth * nx))], axis=0).reshape(self.shape)
 
     def total(self, values: Numbers, rows: range) -> Numbers:
-        """Sum ``values`` (depth, rows, k_x, parts) over the full grid's modes in each bin.
-
-        ``values`` is overwritten.
-        """
-        folded = fold(values)
-        if rows.start == 0:
-            folded[0, 0, 0] = 0
-        for column in np.flatnonzero(self.grid.multiplicity(2) == 1):
-            folded[:, :, column] *= 0.5
-        runs = _runs(self, rows)
-        sums = np.add.reduceat(folded.reshape(-1), runs.starts * values.shape[-1])
-        return 2 * np.bincount(runs.bins, sums, self.size + 1)[:-1]
+        """Sum ``values`` (k_z, rows, k_x, parts), which are overwritten, into flat bins."""
+        return self._folded_total(fold(values), rows)
 
     def spread(self, table: Numbers, rows: range) -> Numbers:
-        """Give each folded mode its bin's entry of ``table``, or the last if it is in none."""
-        runs = _runs(self, rows)
-        values = np.repeat(table[runs.bins], runs.lengths)
-        return values.reshape(self.grid.shape[0] // 2 + 1, len(rows), -1)
+        """Give each folded mode its bin's entry of ``table``: the last if it has no bin or weight.
+
+        The mode k = 0 gets the entry of the bin that its wavenumber lies in.
+        """
+        runs = _runs(self.grid, self.axes, rows)
+        shape = (self.grid.shape[0] // 2 + 1, len(rows), -1)
+        values = np.repeat(table[runs.bins], runs.lengths).reshape(shape)
+        if self.mode_weight:
+            values[self.grid.tabulate(self.mode_weight, rows) == 0] = table[-1]
+        return values
+
+    def _folded_total(self, folded: Numbers, rows: range) -> Numbers:
+        if rows.start == 0:
+            folded[0, 0, 0] = 0
+        if self.mode_weight:
+            folded *= self.grid.tabulate(self.mode_weight, rows)[..., None]
+        # Every k_x but 0 and Nyquist's stands for its negative too.
+        folded[:, :, 0] *= 0.5
+        if self.grid.shape[2] % 2 == 0:
+            folded[:, :, -1] *= 0.5
+        runs = _runs(self.grid, self.axes, rows)
+        sums = np.add.reduceat(folded.reshape(-1), runs.starts * folded.shape[-1])
+        return 2 * np.bincount(runs.bins, sums, self.size + 1)[:-1]
 
 
 class _Runs(NamedTuple):
     starts: Numbers
     lengths: Numbers
-    bins: Numbers  # Binning.size stands for "in no bin"
-
-
-def _squared(edges: tuple[float, ...]) -> Numbers:
-    return np.square(np.multiply(edges, EDGE_ROUNDING))
+    bins: Numbers  # one past the last stands for "in no bin"
 
 
 @functools.lru_cache(maxsize=512)
-def _runs(binning: Binning, rows: range) -> _Runs:
-    grid, outside = binning.grid, binning.size
-    kx2, kz2 = grid.wavenumbers(2) ** 2, grid.wavenumbers(0) ** 2
-    limits = _squared(binning.edges[0]) - grid.row_wavenumbers(rows)[:, None] ** 2
-    bins = np.arange(-1, binning.shape[0] + 1)
-    inside = (bins >= 0) & (bins < binning.shape[0])
-    if len(binning.edges) == 1:
-        ends = np.searchsorted(kx2, limits - kz2[:, None, None])
+def _runs(grid: Grid, axes: tuple[BinAxis, ...], rows: range) -> _Runs:
+    limits = {axis.name: squared_limits(axis.edges) for axis in axes}
+    kz2, kx2 = grid.wavenumbers(0)[:, None, None] ** 2, grid.wavenumbers(2) ** 2
+    ky2 = grid.row_wavenumbers(rows)[:, None] ** 2
+    if "k" in limits:
+        ends, par, n_par = np.searchsorted(kx2, limits["k"] - ky2 - kz2), np.zeros((), int), 1
     else:
-        ends = np.broadcast_to(np.searchsorted(kx2, limits), (kz2.size, *limits.shape))
-        par = np.searchsorted(_squared(binning.edges[1]), kz2, side="right")[:, None, None] - 1
-        inside = inside & (par >= 0) & (par < binning.shape[1])
-        bins = bins * binning.shape[1] + par
+        ends = np.searchsorted(kx2, limits["k_perp"] - ky2) + np.zeros(kz2.shape, int)
+        par = np.searchsorted(limits["k_par"], kz2, side="right") - 1
+        n_par = len(limits["k_par"]) - 1
+    n_across = ends.shape[-1] - 1
+    across = np.arange(-1, n_across + 1)
+    inside = (across >= 0) & (across < n_across) & (par >= 0) & (par < n_par)
+    bins = np.where(inside, across * n_par + par, n_across * n_par)
     lengths = np.diff(ends, prepend=0, append=kx2.size)
     used = lengths > 0
-    bins = np.broadcast_to(np.where(inside, bins, outside), lengths.shape)[used]
-    lengths = lengths[used]
+    lengths, bins = lengths[used], np.broadcast_to(bins, used.shape)[used]
     return _Runs(np.cumsum(lengths) - lengths, lengths, bins)
-
-
-@functools.lru_cache(maxsize=4)
-def transverse_modes(grid: Grid) -> tuple[Numbers, Numbers]:
-    """Return the distinct values of k_perp squared, rising, and the number of modes with each."""
-    squares = np.add.outer(grid.wavenumbers(1) ** 2, grid.wavenumbers(2) ** 2)
-    values, index = np.unique(squares.ravel(), return_inverse=True)
-    return values, np.bincount(index, np.outer(grid.multiplicity(1), grid.multiplicity(2)).ravel())
-
-
-def histogram(squares: Numbers, weights: Numbers, limits: Numbers) -> Numbers:
-    """Sum ``weights`` between ``limits`` on the rising values ``squares``."""
-    return np.diff(np.append(0, np.cumsum(weights))[np.searchsorted(squares, limits)])
-
-
-def shell_counts(grid: Grid, edges: tuple[float, ...]) -> Numbers:
-    """Count the full grid's modes in spherical bins, without k = 0."""
-    squares, weights = transverse_modes(grid)
-    limits = _squared(edges) - grid.wavenumbers(0)[:, None] ** 2
-    counts = grid.multiplicity(0) @ histogram(squares, weights, limits)
-    counts[0] -= edges[0] == 0
-    return counts
-
-
-@functools.lru_cache(maxsize=64)
-def _census(binning: Binning) -> tuple[Numbers, list[Numbers]]:
-    grid, edges = binning.grid, binning.edges
-    perp2, n_perp = transverse_modes(grid)
-    par2, n_par = grid.wavenumbers(0) ** 2, grid.multiplicity(0)
-    if len(edges) == 1:
-        counts = shell_counts(grid, edges[0])
-        k_sum = sum(
-            n * histogram(perp2, n_perp * np.sqrt(perp2 + kz2), _squared(edges[0]) - kz2)
-            for kz2, n in zip(par2, n_par, strict=True)
-        )
-        return counts, [_mean(np.asarray(k_sum), counts, edges[0])]
-    along, centres = [], []
-    for squares, n, axis_edges in (perp2, n_perp, edges[0]), (par2, n_par, edges[1]):
-        along.append(histogram(squares, n, _squared(axis_edges)))
-        k_sum = histogram(squares, n * np.sqrt(squares), _squared(axis_edges))
-        centres.append(_mean(k_sum, along[-1], axis_edges))
-    counts = np.outer(*along)
-    counts[0, 0] -= edges[0][0] == 0 and edges[1][0] == 0
-    return counts, centres
-
-
-def _mean(k_sum: Numbers, counts: Numbers, edges: tuple[float, ...]) -> Numbers:
-    midpoints = np.add(edges[:-1], edges[1:]) / 2
-    return np.divide(k_sum, counts, out=midpoints, where=counts > 0)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from xlim._types import Numbers
-from xlim.fourier.binning import EDGE_ROUNDING, histogram, shell_counts, transverse_modes
+from xlim.fourier import census
 from xlim.fourier.grid import Grid
 
 _BINS_PER_DECADE = 8
@@ -20,27 +20,13 @@ _PAST_LAST_MODE = 1 + 1e-6
 
 
 @functools.lru_cache(maxsize=64)
-def shell_edges(grid: Grid, count: int | None) -> tuple[float, ...]:
-    """Return ``count`` spherical bins, or by default as many as are well filled."""
-    edges = _logarithmic(*grid.k_limits(), count)
-    edges[0] /= _PAST_LAST_MODE
+def chosen_edges(grid: Grid, name: str, count: int | None) -> tuple[float, ...]:
+    """Return ``count`` bins along k, k_perp or k_par, or by default as many as are well filled."""
+    edges = _logarithmic(*grid.k_limits(name), count)
+    edges[0] = edges[0] / _PAST_LAST_MODE if name == "k" else 0
     if count is None:
-        edges = _merged(edges, shell_counts(grid, tuple(edges)), _MIN_SHELL_COUNT)
-    return tuple(edges.tolist())
-
-
-@functools.lru_cache(maxsize=64)
-def axis_edges(grid: Grid, count: int | None, *, transverse: bool) -> tuple[float, ...]:
-    """Return the edges along k_perp or k_par. The first bin starts at 0."""
-    if transverse:
-        squares, weights = transverse_modes(grid)
-    else:
-        squares, weights = grid.wavenumbers(0) ** 2, grid.multiplicity(0)
-    edges = _logarithmic(math.sqrt(squares[1]), math.sqrt(squares[-1]), count)
-    edges[0] = 0
-    if count is None:
-        counts = histogram(squares, weights, (edges * EDGE_ROUNDING) ** 2)
-        edges = _merged(edges, counts, _MIN_AXIS_COUNT)
+        counts = census.along_axis(grid, name, tuple(edges)).counts
+        edges = _merged(edges, counts, _MIN_SHELL_COUNT if name == "k" else _MIN_AXIS_COUNT)
     return tuple(edges.tolist())
 
 

@@ -7,11 +7,22 @@ only k >= 0 along the line of sight, as the real FFT already does along x.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from xlim._types import Numbers
+
+ModeFunction = Callable[[Numbers, Numbers], Numbers]  # of k_perp and k_par
+COMPONENTS: dict[str, ModeFunction] = {
+    "k": np.hypot,
+    "k_perp": lambda k_perp, k_par: k_perp,
+    "k_par": lambda k_perp, k_par: k_par,
+}
+ALL_K = (0.0, math.inf)
+# A mode that lies on an edge but for rounding belongs to the upper bin, in any axis order.
+_EDGE_ROUNDING = 1 - 1e-11
 
 
 @dataclass(frozen=True)
@@ -46,10 +57,31 @@ class Grid:
         k_perp = np.hypot(self.row_wavenumbers(rows)[:, None], self.wavenumbers(2))
         return k_perp[None], self.wavenumbers(0)[:, None, None]
 
-    def k_limits(self) -> tuple[float, float]:
-        """Return the smallest non-zero ``|k|`` and the largest."""
-        axes = [self.wavenumbers(axis) for axis in range(3)]
-        return min(k[1] for k in axes if k.size > 1), math.hypot(*(k[-1] for k in axes))
+    def tabulate(self, function: ModeFunction, rows: range) -> Numbers:
+        """Return a function's value for each mode in rows of the folded transform."""
+        k_perp, k_par = self.cylinder(rows)
+        return np.broadcast_to(function(k_perp, k_par), (k_par.size, *k_perp.shape[1:]))
+
+    def k_limits(self, name: str = "k") -> tuple[float, float]:
+        """Return the smallest non-zero ``k``, ``k_perp`` or ``k_par``, and the largest."""
+        axes = [
+            self.wavenumbers(n) for n in {"k": (0, 1, 2), "k_perp": (1, 2), "k_par": (0,)}[name]
+        ]
+        ends = [k[-1] for k in axes]
+        highest = math.hypot(*ends) if name == "k" else math.sqrt(np.square(ends).sum())
+        return min(k[1] for k in axes if k.size > 1), highest
+
+
+def squared_limits(edges: tuple[float, ...]) -> Numbers:
+    """Return the values of k squared at which bins with these edges begin."""
+    return np.square(np.multiply(edges, _EDGE_ROUNDING))
+
+
+def within(k_range: tuple[float, ...], k_perp: Numbers, k_par: Numbers) -> Numbers:
+    """Return where ``lower <= k < upper``, with the same rounding as at a bin's edge."""
+    lower, upper = squared_limits(k_range)
+    squares = k_perp**2 + k_par**2
+    return (squares >= lower) & (squares < upper)
 
 
 def fold(values: Numbers) -> Numbers:

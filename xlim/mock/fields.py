@@ -19,7 +19,7 @@ from xlim.fourier import octant
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.posterior.prior import square_root
-from xlim.spectra.bins import bin_dims, stored_edges
+from xlim.spectra.bins import bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import takes_cylinder
@@ -147,7 +147,7 @@ def _single(cube: xr.DataArray, power: Any, seed: Seed, *, lognormal: bool) -> x
 
 
 def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbers:
-    dims, binning = (*bin_dims(spectrum), *tail), Binning(grid, stored_edges(spectrum))
+    dims, binning = (*bin_dims(spectrum), *tail), Binning(grid, stored_axes(spectrum))
     if set(spectrum["power"].dims) != set(dims):
         raise ValueError(
             f"The power must have only the dimensions {dims}. Select or average the others."

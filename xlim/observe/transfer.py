@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
@@ -16,15 +15,14 @@ from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
+from xlim.fourier.grid import ModeFunction, within
 from xlim.fourier.modes import Modes
-from xlim.fourier.response import FunctionResponse, within
+from xlim.fourier.response import FunctionResponse
 from xlim.fourier.sky_pass import Recipe
 from xlim.observe.convolution import widened
 
-Gain = Callable[[Numbers, Numbers], Numbers]
 
-
-def apply_transfer(cube: Cubes, transfer: Gain) -> Cubes:
+def apply_transfer(cube: Cubes, transfer: ModeFunction) -> Cubes:
     """Multiply the cube's modes by the square root of a power-spectrum transfer function.
 
     Masked voxels count as the mean, and stay NaN.
@@ -106,7 +104,7 @@ def select_modes(
     return map_cubes(selected, cube)
 
 
-def filtered(cube: xr.DataArray, gain: Gain) -> xr.DataArray:
+def filtered(cube: xr.DataArray, gain: ModeFunction) -> xr.DataArray:
     """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
     aligned = AlignedCubes([cube])
     response = FunctionResponse(aligned.grid, gain)
@@ -125,7 +123,7 @@ def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:
     return aligned.cube(scaled, attrs)
 
 
-def _root(transfer: Gain, k_perp: Numbers, k_par: Numbers) -> Numbers:
+def _root(transfer: ModeFunction, k_perp: Numbers, k_par: Numbers) -> Numbers:
     values = np.asarray(transfer(k_perp, k_par), dtype=float)
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("A transfer function must be finite and not negative, at k = 0 too.")

@@ -16,7 +16,7 @@ from xlim.plotting.labels import (
     require_no_extras,
     use_plain_log_ticks,
 )
-from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_edges
+from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_axes
 
 _MOST_CURVES = 12
 _NAMES = {"power": "P(k)", "correlation": "r(k)", "weights": "weight"}
@@ -101,7 +101,7 @@ def _image(values: xr.DataArray, text: str, is_power: bool, ax: Any, style: dict
         }
         own = signed if (plane < 0).any() else {"norm": colors.LogNorm()}
     # A first bin that starts at 0 is drawn as wide as a factor of two.
-    edges = [np.array([each[0] or each[1] / 2, *each[1:]]) for each in stored_edges(values)]
+    edges = [np.array([each[0] or each[1] / 2, *each[1:]]) for _, each in stored_axes(values)]
     add_colour_bar(ax, ax.pcolormesh(*edges, plane, **(own | style)), text)
     ax.set(xscale="log", yscale="log")
     for axis in ax.xaxis, ax.yaxis:

@@ -13,9 +13,9 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
+from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
-from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, dims_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate
 
@@ -206,7 +206,7 @@ def _fitted(
 def _warn_if_averaged_over_beam(signal_power: Any, estimate: Estimate) -> None:
     spherical = isinstance(signal_power, xr.Dataset | xr.DataArray) and "k" in signal_power.dims
     beamed = not estimate.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
-    if spherical and beamed and dims_of(estimate.binning) == CYLINDRICAL:
+    if spherical and beamed and estimate.binning.dims == CYLINDRICAL:
         warn(
             "signal_power is a spherical average, but the beam makes the signal differ along and "
             "across the line of sight. Give it in the filter's cylindrical bins."

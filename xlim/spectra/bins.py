@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._limits import MAX_BINS
-from xlim._types import Bins
+from xlim._types import AxisBins, Bins, Numbers
 from xlim.cube.quantities import to_values
-from xlim.fourier.binning import Binning
-from xlim.fourier.edges import axis_edges, shell_edges
+from xlim.fourier.binning import CYLINDRICAL, SPHERICAL, BinAxis, Binning
+from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.options import positive_integer
 
-SPHERICAL, CYLINDRICAL = ("k",), ("k_perp", "k_par")
 _LONG_NAMES = {
     "k": "wavenumber",
     "k_perp": "transverse wavenumber",
@@ -28,11 +26,11 @@ _LONG_NAMES = {
 def resolve_bins(bins: Bins, grid: Grid, h: float) -> Binning:
     """Turn any form of ``bins`` into edges on a grid."""
     if isinstance(bins, xr.Dataset):
-        return Binning(grid, stored_edges(bins))
+        return Binning(grid, stored_axes(bins))
     if not isinstance(bins, Mapping):
-        binning = Binning(grid, (_edges(bins, "bins", grid, h),))
+        binning = Binning(grid, (_axis("k", bins, grid, h),))
     elif set(bins) == set(CYLINDRICAL):
-        binning = Binning(grid, tuple(_edges(bins[dim], dim, grid, h) for dim in CYLINDRICAL))
+        binning = Binning(grid, tuple(_axis(dim, bins[dim], grid, h) for dim in CYLINDRICAL))
     else:
         raise ValueError(f"Cylindrical bins have the keys 'k_perp' and 'k_par', not {list(bins)}.")
     _require_few(binning.size)
@@ -47,21 +45,16 @@ def resolve_bins(bins: Bins, grid: Grid, h: float) -> Binning:
 def bin_coords(binning: Binning) -> dict[str, xr.Variable]:
     """Return the coordinates of a spectrum: each bin's mean wavenumber and its edges."""
     coords = {}
-    for dim, centres, edges in zip(dims_of(binning), binning.centres, binning.edges, strict=True):
-        name = _LONG_NAMES[dim]
+    for axis in binning.axes:
+        dim, edges = axis
         for suffix, values, long_name in (
-            ("", centres, f"mean {name}"),
+            ("", binning.centres(axis), f"mean {_LONG_NAMES[dim]}"),
             ("_lower", edges[:-1], "lower edge"),
             ("_upper", edges[1:], "upper edge"),
         ):
             attrs = {"units": "Mpc-1", "long_name": long_name}
             coords[dim + suffix] = xr.Variable(dim, np.array(values), attrs)
     return coords
-
-
-def dims_of(binning: Binning) -> tuple[str, ...]:
-    """Return the dimensions of a binning."""
-    return SPHERICAL if len(binning.edges) == 1 else CYLINDRICAL
 
 
 def bin_dims(spectrum: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
@@ -77,18 +70,18 @@ def has_bins(obj: xr.Dataset | xr.DataArray) -> bool:
     return any(set(dims) <= set(obj.dims) for dims in (SPHERICAL, CYLINDRICAL))
 
 
-def stored_edges(spectrum: xr.Dataset | xr.DataArray) -> tuple[tuple[float, ...], ...]:
-    """Return the edges of a spectrum's bins, which must follow one another."""
-    edges = []
+def stored_axes(spectrum: xr.Dataset | xr.DataArray) -> tuple[BinAxis, ...]:
+    """Return a spectrum's bins, which must follow one another."""
+    axes = []
     for dim in bin_dims(spectrum):
         if f"{dim}_lower" not in spectrum.coords or f"{dim}_upper" not in spectrum.coords:
             raise ValueError(f"The bin edges '{dim}_lower' and '{dim}_upper' are missing.")
         lower, upper = spectrum[f"{dim}_lower"].values, spectrum[f"{dim}_upper"].values
         if not lower.size or not np.array_equal(lower[1:], upper[:-1]):
             raise ValueError(f"The bins along {dim!r} have gaps. Select them only with a slice.")
-        edges.append(_checked(np.append(lower, upper[-1]), dim))
-    _require_few(int(np.prod([len(each) - 1 for each in edges])))
-    return tuple(edges)
+        axes.append(BinAxis(dim, _checked(np.append(lower, upper[-1]), dim)))
+    _require_few(int(np.prod([len(axis.edges) - 1 for axis in axes])))
+    return tuple(axes)
 
 
 def magnitude(spectrum: xr.Dataset | xr.DataArray) -> xr.Variable:
@@ -97,17 +90,16 @@ def magnitude(spectrum: xr.Dataset | xr.DataArray) -> xr.Variable:
     return sum(squares[1:], squares[0]) ** 0.5
 
 
-def _edges(bins: Any, name: str, grid: Grid, h: float) -> tuple[float, ...]:
+def _axis(dim: str, bins: AxisBins, grid: Grid, h: float) -> BinAxis:
+    name = "bins" if dim == "k" else dim
     if bins is not None and not isinstance(bins, numbers.Number):
-        return _checked(to_values(bins, "1/Mpc", name, bare=True, h=h), name)
+        return BinAxis(dim, _checked(to_values(bins, "1/Mpc", name, bare=True, h=h), name))
     count = None if bins is None else positive_integer(bins, name)
     _require_few(count or 0)
-    if name == "bins":
-        return shell_edges(grid, count)
-    return axis_edges(grid, count, transverse=name == "k_perp")
+    return BinAxis(dim, chosen_edges(grid, dim, count))
 
 
-def _checked(edges: Any, name: str) -> tuple[float, ...]:
+def _checked(edges: Numbers, name: str) -> tuple[float, ...]:
     if edges.ndim != 1 or edges.size < 2:
         raise ValueError(f"{name} must be a count, or a 1-D array of two or more edges.")
     if not (np.isfinite(edges).all() and edges[0] >= 0 and (np.diff(edges) > 0).all()):

@@ -19,7 +19,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs
 from xlim.fourier.sky_pass import Recipe
-from xlim.spectra.bins import bin_coords, dims_of, resolve_bins
+from xlim.spectra.bins import bin_coords, resolve_bins
 from xlim.spectra.statistics import pair_statistics
 
 
@@ -61,7 +61,7 @@ class Estimate:
 
     def dataset(self, statistics: Array, units: str | None, more: Sequence[str] = ()) -> xr.Dataset:
         """Label (*kept, 2, bin, *more) as a spectrum."""
-        n, bins = len(self.kept), dims_of(self.binning)
+        n, bins = len(self.kept), self.binning.dims
         shape = (*statistics.shape[:n], *self.binning.shape, *statistics.shape[n + 2 :])
         dims, unit = (*self.kept, *bins, *more), {"units": units} if units else {}
         variables = {

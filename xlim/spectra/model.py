@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Bins, Numbers
-from xlim.compute.threads import pieces
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
 from xlim.cube.beam import beam_matrices, ellipses
@@ -20,7 +19,6 @@ from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
 from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
-from xlim.spectra.bins import dims_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known
 from xlim.spectra.per_bin import per_bin
@@ -99,7 +97,7 @@ def model_covariance(
     like = estimate.dataset(np.zeros((2, estimate.binning.size)), None)
 
     def values(given: Any, unit: str, name: str) -> Numbers:
-        result = per_bin(given, like, unit, name).transpose(*dims_of(estimate.binning)).values
+        result = per_bin(given, like, unit, name).transpose(*estimate.binning.dims).values
         result = np.where(estimate.binning.counts > 0, result, 0).ravel()
         if not (np.isfinite(result) & (result >= 0)).all():
             raise ValueError(f"{name} must be finite and not negative in every bin that has modes.")
@@ -174,20 +172,19 @@ def _depth(aligned: AlignedCubes, cube: xr.DataArray, given: Any, name: str) -> 
 
 def _mean_damping(binning: Binning, widths: Numbers) -> Numbers:
     """Average ``W_i W_j`` over each bin's modes: (bin, i, j), NaN in an empty bin."""
-    counts, grid = binning.counts.ravel(), binning.grid
-    shape = (binning.size, len(widths), len(widths))
-    if not widths.any():
-        return np.broadcast_to(np.where(counts > 0, 1, np.nan)[:, None, None], shape)
-    sums = np.zeros(shape)
-    k_par = 2 * np.pi * np.fft.fftfreq(grid.shape[0], grid.spacing[0])[:, None, None]
-    for part in pieces(grid.shape[1], 4 * grid.shape[0] * grid.shape[2]):
-        rows = range(part.start, part.stop)
-        k_perp = grid.cylinder(rows)[0]
-        windows = [
-            np.exp(-((k_perp * beam) ** 2 + (k_par * error) ** 2) / 2)
-            * np.sinc(k_par * width / (2 * np.pi))
-            for beam, width, error in widths
-        ]
-        for i, j in np.ndindex(shape[1:]):
-            sums[:, i, j] += binning.total((windows[i] * windows[j])[..., None], rows)
-    return sums / np.where(counts > 0, counts, np.nan)[:, None, None]
+    counts = np.where(binning.counts > 0, binning.counts, np.nan).ravel()
+    means = np.empty((binning.size, len(widths), len(widths)))
+    for i, j in zip(*np.triu_indices(len(widths)), strict=True):
+        pair = functools.partial(_damping, widths[[i, j]])
+        sums = binning.sum_of(pair) if widths[[i, j]].any() else binning.counts
+        means[:, i, j] = means[:, j, i] = sums.ravel() / counts
+    return means
+
+
+def _damping(widths: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    """Return the product of some tracers' ``W``."""
+    beam, channel, error = widths.T
+    top_hats = np.sinc(k_par[..., None] * channel / (2 * np.pi)).prod(axis=-1)
+    return np.exp(-(k_perp**2) * (beam @ beam) / 2) * (
+        np.exp(-(k_par**2) * (error @ error) / 2) * top_hats
+    )

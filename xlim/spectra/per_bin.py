@@ -14,7 +14,8 @@ from xlim.cube.attributes import h_of
 from xlim.cube.axes import is_cube
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion, split_quantity
-from xlim.spectra.bins import CYLINDRICAL, SPHERICAL, bin_dims, has_bins, magnitude
+from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
+from xlim.spectra.bins import bin_dims, has_bins, magnitude
 
 
 def per_bin(value: Any, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:

@@ -17,7 +17,7 @@ from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.spectra.bins import bin_dims, has_bins, stored_edges
+from xlim.spectra.bins import bin_dims, has_bins, stored_axes
 from xlim.spectra.power import cross_spectrum
 from xlim.spectra.significance import bins_within
 
@@ -71,7 +71,7 @@ def line_ratio(
         )
     assert isinstance(line, xr.Dataset)
     assert isinstance(reference, xr.Dataset)
-    if stored_edges(line) != stored_edges(reference):
+    if stored_axes(line) != stored_axes(reference):
         raise ValueError("The spectra are in different bins. Measure one with bins=the_other.")
     common_cosmology([line, reference])
     dims = bin_dims(line)

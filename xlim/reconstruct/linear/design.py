@@ -16,7 +16,7 @@ from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import lcb_weights, signal_from_crosses
-from xlim.spectra.bins import bin_dims, magnitude, stored_edges
+from xlim.spectra.bins import bin_dims, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
@@ -171,7 +171,7 @@ def design(
 
 def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Numbers:
     """Return which bins have modes, and reach into ``k_range``."""
-    edges = stored_edges(covariance)
+    edges = [axis.edges for axis in stored_axes(covariance)]
     lower, upper = (
         np.sqrt(sum(np.square(np.meshgrid(*(each[side] for each in edges), indexing="ij"))))
         for side in (slice(None, -1), slice(1, None))

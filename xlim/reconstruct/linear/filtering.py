@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import Binning
+from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
-from xlim.fourier.response import ALL_K, BinnedResponse
+from xlim.fourier.response import BinnedResponse
 from xlim.fourier.sky_pass import Recipe
-from xlim.spectra.bins import bin_dims, stored_edges
+from xlim.spectra.bins import bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
 
 
@@ -142,5 +144,6 @@ def _table(aligned: AlignedCubes, filter: xr.Dataset) -> Array:
 
 
 def _response(aligned: AlignedCubes, filter: xr.Dataset) -> BinnedResponse:
-    lower, upper = filter.attrs.get("k_range", ALL_K)
-    return BinnedResponse(Binning(aligned.grid, stored_edges(filter)), (float(lower), float(upper)))
+    k_range = tuple(map(float, filter.attrs.get("k_range", ALL_K)))
+    cut = None if k_range == ALL_K else functools.partial(within, k_range)
+    return BinnedResponse(Binning(aligned.grid, stored_axes(filter), cut))

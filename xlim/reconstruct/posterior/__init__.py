@@ -27,7 +27,7 @@ from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
 from xlim.reconstruct.posterior.one_field import FieldPosterior
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import estimated_covariance, noise_arrays
-from xlim.spectra.bins import bin_coords, bin_dims, dims_of, stored_edges
+from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
@@ -123,7 +123,7 @@ def posterior(
     lazy = blocks.is_lazy(*aligned.arrays, *sigmas, *powers)
     kernel = FieldPosterior(
         aligned.names,
-        Binning(aligned.grid, stored_edges(covariance)),
+        Binning(aligned.grid, stored_axes(covariance)),
         gap,
         signal,
         estimated,
@@ -228,7 +228,7 @@ def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, results: list[Array
     if kernel.estimated:
         shaped = repair.reshape(*repair.shape[:-1], *kernel.binning.shape)
         result["repair"] = (
-            (*extra, *dims_of(kernel.binning)),
+            (*extra, *kernel.binning.dims),
             shaped,
             {"long_name": "fractional repair of the covariance"},
         )

@@ -12,7 +12,7 @@ import scipy
 from xlim._random import stream
 from xlim._types import Numbers
 from xlim._warning import warn
-from xlim.fourier.binning import Binning
+from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import no_data
 from xlim.fourier.response import BinnedResponse
@@ -132,9 +132,9 @@ class FieldPosterior:
             for n, size in zip(grid.shape, grid.spacing, strict=True)
         )
         padded = Grid(shape, grid.spacing)
-        edges = _widened(self.binning.edges, grid, padded.k_limits()[1])
+        axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
         return tuple(
-            BinnedResponse(Binning(each, edges), bins_hold_mean=True) for each in (padded, grid)
+            BinnedResponse(Binning(each, axes), bins_hold_mean=True) for each in (padded, grid)
         )  # type: ignore[return-value]
 
     def _warn_unless_converged(self, iterations: int, residual: float) -> None:
@@ -165,21 +165,9 @@ def _warn_unless_typical(chi_squared: float, count: int) -> None:
         )
 
 
-def _widened(
-    edges: tuple[tuple[float, ...], ...], grid: Grid, highest: float
-) -> tuple[tuple[float, ...], ...]:
+def _widened(axis: BinAxis, grid: Grid, highest: float) -> BinAxis:
     """Let bins that reach the cube's largest or smallest scale take the padded grid's new modes."""
-    k_par, k_y, k_x = (grid.wavenumbers(axis) for axis in range(3))
-    limits = (
-        [grid.k_limits()]
-        if len(edges) == 1
-        else [(min(k_y[1], k_x[1]), math.hypot(k_y[-1], k_x[-1])), (0, k_par[-1])]
-    )
-    return tuple(
-        (
-            0.0 if each[0] <= low else each[0],
-            *each[1:-1],
-            max(each[-1], 2 * highest) if each[-1] > high else each[-1],
-        )
-        for each, (low, high) in zip(edges, limits, strict=True)
-    )
+    (first, *inner, last), (low, high) = axis.edges, grid.k_limits(axis.name)
+    if first <= low and axis.name != "k_par":  # whose lowest value is 0 on any grid
+        first = 0.0
+    return BinAxis(axis.name, (first, *inner, max(last, 2 * highest) if last > high else last))
