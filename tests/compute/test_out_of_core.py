@@ -94,8 +94,8 @@ def reconstruct(tracers):
     return tracers.lim.lcb("a", signal_power=24, bins=1)
 
 
-def test_lcb_reads_and_transforms_each_tracer_once(staged, monkeypatch):
-    tracers, seen = trio()[0], collections.Counter()
+def test_lcb_computes_each_tracer_once_and_transforms_no_mask(staged, monkeypatch):
+    tracers, seen = trio()[0].where(lambda t: t.x > 8), collections.Counter()
 
     def counting(name, function):
         def counted(values, *args):
@@ -113,7 +113,7 @@ def test_lcb_reads_and_transforms_each_tracer_once(staged, monkeypatch):
     assert seen == {
         "read": 3 * 12 * 14 * 16,
         "sky_forward": 3 * 12 * 14 * 16,
-        "depth_forward": 3 * 12 * 14 * 9,
+        "depth_forward": 2 * 3 * 12 * 14 * 9,  # twice, which costs less than storing the modes
     }
 
 

@@ -42,13 +42,14 @@ class Scratch:
     last, and meanwhile pile up the blocks that wait for it.
     """
 
-    def __init__(self, folder: str, size: int) -> None:
-        self._folder, self._size, self._lock = folder, size, threading.Lock()
+    def __init__(self, folder: str, size: int, source_name: str | None) -> None:
+        self._folder, self._size, self._source_name = folder, size, source_name
+        self._lock = threading.Lock()
         # One for each thread, since writes to one file take turns.
         self._files: MutableMapping[int, _NamelessFile] = weakref.WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scratch, (self._folder, self._size)
+        return Scratch, (self._folder, self._size, self._source_name)
 
     def store(self) -> Store:
         """Return the store, which lives only as long as some record in it does."""

@@ -1,123 +1,122 @@
-"""Rechunking and waiting in bounded memory, as dask graphs that pass through scratch files.
+"""The graphs that write an array to scratch, wait, and read blocks from scratch or from a file.
 
-dask keeps a block in memory until its last reader has run. Whenever that would mean a whole
-cube, the blocks are written out instead, and read back by tasks that wait behind one barrier.
+A *source* is a lazy scalar that holds a `Source`. The tasks that read from one start only when it
+is complete.
 """
 
 from __future__ import annotations
 
 import functools
-import math
+import itertools
 import uuid
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xlim._deferred import da
 from xlim._types import Array, Chunks, Numbers
-from xlim.compute import cluster, scratch
+from xlim.compute import scratch
 from xlim.compute.stored import Layout, Record, Stored, write_block
 from xlim.options import scratch_dir
 
-_BARRIER = "xlim-barrier-"
+
+class Source(Protocol):
+    """Gives any block of an array, as often as it is asked."""
+
+    def block(self, block_id: tuple[int, ...]) -> Numbers: ...
 
 
-def rechunk(array: Array, chunks: Chunks) -> Array:
-    """Rechunk in memory if each new block draws on few old ones, and through scratch if not."""
-    if array.chunks == chunks:
-        return array
-    largest = sum(math.prod(map(max, each)) for each in (array.chunks, chunks))
-    if Layout(array.chunks, chunks, array.dtype).footprint() <= 2 * largest:
-        return array.rechunk(chunks, method="tasks")
-    return restage([array], [chunks])[0]
+def store(array: Array, chunks: Chunks | None = None) -> Array:
+    """Return a source in scratch. If the disk is too small for it, refuse before any work."""
+    scratch.require_space(scratch_dir(), array.nbytes + sum(size for _, size in barriers(array)))
+    layout, name = Layout(array.chunks, chunks or array.chunks, array.dtype), _name("stored")
+    records = written(array, layout, name)
+    return _barrier(name, functools.partial(Stored.of, layout), [records], array.nbytes)
 
 
-def restage(
-    arrays: Sequence[Array], chunks: Sequence[Chunks] | None = None, after: Sequence[Array] = ()
-) -> list[Array]:
-    """Return ``arrays`` in new ``chunks``, read only once they and ``after`` are all computed."""
-    chunks = chunks or [array.chunks for array in arrays]
-    if not cluster.scratch_is_shared():  # workers spill waiting blocks to their own disks
-        return [a.rechunk(new, method="p2p") for a, new in zip(arrays, chunks, strict=True)]
-    barrier = store(arrays, chunks, after)
-    return [
-        da.map_blocks(
-            _read_block,
-            barrier,
-            number,
-            chunks=new,
-            new_axis=list(range(array.ndim)),
-            meta=np.empty((0,) * array.ndim, array.dtype),
-        )
-        for number, (array, new) in enumerate(zip(arrays, chunks, strict=True))
-    ]
-
-
-def store(arrays: Sequence[Array], chunks: Sequence[Chunks], after: Sequence[Array] = ()) -> Array:
-    """Write ``arrays`` to scratch, and return a lazy scalar holding a `Stored` for each."""
-    from dask.core import flatten
-    from dask.highlevelgraph import HighLevelGraph
-
+def written(array: Array, layout: Layout, source_name: str | None = None) -> Array:
+    """Write each block to scratch, and return their records, for the source that is named."""
     _discard_on_failure()
-    token, size = uuid.uuid4().hex, sum(array.nbytes for array in arrays)
-    space = scratch.Scratch(scratch_dir(), size)
-    layouts = [Layout(a.chunks, new, a.dtype) for a, new in zip(arrays, chunks, strict=True)]
-    written = [
-        array.map_blocks(
-            functools.partial(_write_block, layout, space),
-            name=f"xlim-write-{number}-{token}",
-            meta=np.empty((0,) * array.ndim, object),
-        )
-        for number, (array, layout) in enumerate(zip(arrays, layouts, strict=True))
-    ]
-    waits = [*written, *(array for array in after if isinstance(array, da.Array))]
-    keys = [list(flatten(array.__dask_keys__())) for array in waits]
-    name = f"{_BARRIER}{size}-{token}"  # `require_space` reads the size back
-    layer = {(name,): (functools.partial(_collect, layouts), *keys)}
-    return da.Array(HighLevelGraph.from_collections(name, layer, waits), name, (), dtype=object)
+    space = scratch.Scratch(scratch_dir(), array.nbytes, source_name)
+    kernel, meta = functools.partial(_write, layout, space), np.empty((0,) * array.ndim, object)
+    return array.map_blocks(kernel, name=_name("write"), meta=meta)
 
 
-def synchronise(arrays: Sequence[Array]) -> list[Array]:
-    """Make arrays that are read together become ready together.
+def file_behind(array: Array, chunks: Chunks) -> Array | None:
+    """Return a source that reads xarray's file in new chunks, if ``array`` comes straight from one.
 
-    If one waits behind a barrier and another does not, dask piles up the blocks of the other.
+    dask has no public way to ask what `dask.array.from_array` was given, but without it a file
+    could not be read in smaller pieces than it was opened in, or again without a copy on disk.
     """
-    barriers = [frozenset(_barriers(array)) for array in arrays]
-    large = [i for i, array in enumerate(arrays) if array.npartitions > 1]
-    if len({barriers[i] for i in large}) < 2:
-        return list(arrays)
-    staged = dict(zip(large, restage([arrays[i] for i in large]), strict=True))
-    return [staged.get(i, array) for i, array in enumerate(arrays)]
+    key = f"original-{array.name}"
+    file = array.dask.layers.get(key, {}).get(key)
+    if not type(file).__module__.startswith("xarray"):  # others may need dask to hold a lock
+        return None
+    graph = {(name := _name("file"),): (functools.partial(_File, file, chunks),)}
+    return da.Array(graph, name, (), dtype=object)
 
 
-def require_space(result: Array) -> Array:
-    """Refuse a lazy result if all the scratch files behind it may not fit, before any work."""
-    if not isinstance(result, np.ndarray) and (stores := _barriers(result)):
-        needed = sum(int(name.removeprefix(_BARRIER).split("-")[0]) for name in stores)
-        scratch.require_space(scratch_dir(), needed)
-    return result
+def gate(arrays: Sequence[Array]) -> Array:
+    """Return a lazy scalar that is ready once all of the arrays have been computed."""
+    done = [array.map_blocks(_nothing, meta=np.empty((0,) * array.ndim)) for array in arrays]
+    return _barrier(_name("gate"), _nothing, done, 0)
 
 
-def _barriers(array: Array) -> list[str]:
-    return [name for name in array.dask.layers if str(name).startswith(_BARRIER)]
+def read(source: Array, chunks: Chunks, dtype: DTypeLike, *gates: Array) -> Array:
+    """Return the array that a source holds, read only once the gates are ready too."""
+    axes, meta = list(range(len(chunks))), np.empty((0,) * len(chunks), dtype)
+    return da.map_blocks(
+        _read, source, *gates, chunks=chunks, new_axis=axes, meta=meta, name=_name("read")
+    )
 
 
-def _write_block(
-    layout: Layout, space: scratch.Scratch, block: Numbers, block_id: Any = None
+def barriers(array: Array) -> frozenset[tuple[str, int]]:
+    """Return the barriers that an array waits behind, with the scratch bytes that each holds."""
+    notes = {name: layer.collection_annotations or {} for name, layer in array.dask.layers.items()}
+    return frozenset(
+        (name, n["scratch_bytes"]) for name, n in notes.items() if "scratch_bytes" in n
+    )
+
+
+@dataclass(frozen=True)
+class _File:
+    array: Any
+    chunks: Chunks
+
+    def block(self, block_id: tuple[int, ...]) -> Numbers:
+        places = zip(self.chunks, block_id, strict=True)
+        return np.asarray(self.array[tuple(slice(sum(c[:i]), sum(c[: i + 1])) for c, i in places)])
+
+
+def _barrier(name: str, kernel: Callable[..., Any], arrays: Sequence[Array], size: int) -> Array:
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+    keys = [(array.name, *block) for array in arrays for block in np.ndindex(array.numblocks)]
+    layer = MaterializedLayer(
+        {(name,): (kernel, keys)}, collection_annotations={"scratch_bytes": size}
+    )
+    return da.Array(HighLevelGraph.from_collections(name, layer, arrays), name, (), dtype=object)
+
+
+def _name(kind: str) -> str:
+    return f"xlim-{kind}-{uuid.uuid4().hex}"
+
+
+def _nothing(_: object) -> None:
+    return None
+
+
+def _write(
+    layout: Layout, space: scratch.Scratch, block: Numbers, block_id: tuple[int, ...] = ()
 ) -> Record:
     return write_block(layout, block_id, block, space.store())
 
 
-def _read_block(stored: list[Stored], number: int, block_id: Any = None) -> Numbers:
-    return stored[number].block(block_id)
-
-
-def _collect(layouts: list[Layout], *results: list[Record]) -> list[Stored]:
-    return [
-        Stored(layout, dict(zip(np.ndindex(*map(len, layout.old)), records, strict=True)))
-        for layout, records in zip(layouts, results, strict=False)
-    ]
+def _read(source: Source, *gates: None, block_id: tuple[int, ...] = ()) -> Numbers:
+    return source.block(block_id)
 
 
 def _discard_on_failure() -> None:
@@ -126,13 +125,10 @@ def _discard_on_failure() -> None:
     Callback(finish=_discard).register()
 
 
-def _discard(graph: Any, state: dict[str, Any], failed: bool) -> None:
+def _discard(graph: object, state: dict[str, Any], failed: bool) -> None:
     """Free a failed run's disk space, which its traceback would otherwise hold on to."""
-    if not failed:
-        return
-    for value in list(state.get("cache", {}).values()):
-        if isinstance(value, Record):
-            value.store.discard()
-        elif isinstance(value, list) and value and isinstance(value[0], Stored):
-            for store in {record.store for each in value for record in each.records.values()}:
-                store.discard()
+    held = list(state.get("cache", {}).values()) if failed else []
+    stored = (each.records.values() for each in held if isinstance(each, Stored))
+    for record in itertools.chain(held, *stored):
+        if isinstance(record, Record):
+            record.store.discard()

@@ -58,7 +58,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Record:
-    """One written block. A block that is a broadcast zero takes no space, and has no place."""
+    """One written block."""
 
     store: Store
     place: Any
@@ -66,8 +66,6 @@ class Record:
 
 def write_block(layout: Layout, block_id: tuple[int, ...], block: Numbers, store: Store) -> Record:
     """Write one old block."""
-    if not any(block.strides) and not block.flat[0]:
-        return Record(store, None)
     overlaps = itertools.product(
         *(axis[i] for axis, i in zip(layout.by_old, block_id, strict=True))
     )
@@ -85,22 +83,18 @@ class Stored:
     layout: Layout
     records: dict[tuple[int, ...], Record]
 
+    @classmethod
+    def of(cls, layout: Layout, records: list[Record]) -> Stored:
+        return cls(layout, dict(zip(np.ndindex(*map(len, layout.old)), records, strict=True)))
+
     def block(self, block_id: tuple[int, ...]) -> Numbers:
         """Read one new block."""
         layout = self.layout
         shape = [sizes[i] for sizes, i in zip(layout.new, block_id, strict=True)]
         axes = [axis[i] for axis, i in zip(layout.by_new, block_id, strict=True)]
-        sources = [
-            (cuts, self.records[tuple(cut.old for cut in cuts)])
-            for cuts in itertools.product(*axes)
-        ]
-        if all(record.place is None for _, record in sources):
-            return np.broadcast_to(np.zeros((), layout.dtype), shape)
         out = np.empty(shape, layout.dtype)
-        for cuts, record in sources:
+        for cuts in itertools.product(*axes):
+            record = self.records[tuple(cut.old for cut in cuts)]
             target = out[tuple(cut.in_new for cut in cuts)]
-            if record.place is None:
-                target[...] = 0
-            else:
-                record.store.read(record.place, layout.offset(cuts), target)
+            record.store.read(record.place, layout.offset(cuts), target)
         return out

@@ -1,6 +1,8 @@
 """Cache-sized pieces of work, spread over threads."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -13,15 +15,29 @@ Result = TypeVar("Result")
 # Every step on a piece this size runs in the processor's cache, which is what makes the
 # bookkeeping around the FFTs nearly free.
 _PIECE_BYTES = 2**20
+_IN_TASK = contextvars.ContextVar("in_task", default=False)
+
+
+@contextlib.contextmanager
+def as_task() -> Iterator[None]:
+    """Mark work as one of dask's tasks, which already fill the cores."""
+    token = _IN_TASK.set(True)
+    try:
+        yield
+    finally:
+        _IN_TASK.reset(token)
+
+
+def in_task() -> bool:
+    """Return whether this thread runs one of dask's tasks."""
+    return _IN_TASK.get() or current_worker() is not None
 
 
 def thread_count() -> int:
-    """Return the number of threads for work on arrays in memory."""
-    if current_worker() is not None:
-        return 1
+    """Return the number of threads that work may use."""
     from dask.system import CPU_COUNT
 
-    return int(OPTIONS["fft_threads"] or CPU_COUNT)
+    return 1 if in_task() else int(OPTIONS["fft_threads"] or CPU_COUNT)
 
 
 def pieces(length: int, bytes_each: int) -> list[slice]:
@@ -30,11 +46,12 @@ def pieces(length: int, bytes_each: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
-def run(work: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map ``work`` over ``items``, keeping their order."""
-    if threads == 1 or len(items) < 4:
+    items, count = list(items), thread_count()
+    if count == 1 or len(items) < 4:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(count)
     try:
         return list(pool.map(work, items))
     finally:

@@ -11,13 +11,16 @@ import xarray as xr
 
 from xlim._deferred import da
 from xlim._types import Array, Names
-from xlim.compute.blocks import is_lazy
+from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
 from xlim.cube.matching import on_one_grid
 from xlim.fourier.grid import Grid
+from xlim.fourier.modes import Modes
+from xlim.fourier.transform import FlatBox
+from xlim.fourier.weighting import Maps
 
 
 class AlignedCubes:
@@ -54,6 +57,10 @@ class AlignedCubes:
     @property
     def arrays(self) -> list[Array]:
         return [self.array(cube) for cube in self.cubes]
+
+    def modes(self, weights: Sequence[Array] = (), *, joint: bool = False) -> Modes:
+        """Transform the cubes, each with its own ``weights`` or with their ``joint`` ones."""
+        return Modes(Maps(self.arrays, weights), self.names, FlatBox(self.grid), joint=joint)
 
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""

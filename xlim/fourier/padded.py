@@ -7,17 +7,17 @@ import itertools
 import numpy as np
 
 from xlim._types import Numbers
-from xlim.compute.threads import pieces, run
-from xlim.fourier import fft
-from xlim.fourier.depth_pass import mix
+from xlim.compute import threads
+from xlim.fourier import depth_pass
+from xlim.fourier.fft import complex_type
 from xlim.fourier.response import BinnedResponse
+from xlim.fourier.transform import FlatBox
 
 
 def multiply(
     cubes: Numbers,
     table: Numbers,
     response: BinnedResponse,
-    threads: int,
     *,
     shape: tuple[int, ...] | None = None,
     window: Numbers | None = None,
@@ -29,35 +29,34 @@ def multiply(
     ``window`` multiplies both the input and the output, and ``add`` adds the input to that, while
     each slab is in the cache.
     """
-    depth, ny, nx = response.binning.grid.shape
-    shape, n_kx = shape or cubes.shape[1:], nx // 2 + 1
-    modes = np.empty((*cubes.shape[:2], ny, n_kx), fft.complex_type(cubes.dtype))
-    mixed = modes[: table.shape[1], : shape[0]]
-    out = np.empty((table.shape[1], *shape), cubes.dtype)
+    box, (_, ny, nx) = FlatBox(response.binning.grid), response.binning.grid.shape
+    modes = np.empty((*cubes.shape[:2], ny, nx // 2 + 1), complex_type(cubes.dtype))
+    out = np.empty((table.shape[1], *(shape or cubes.shape[1:])), cubes.dtype)
 
     def forward(index: tuple[int, slice]) -> None:
-        fft.sky_forward(
-            cubes[index] if window is None else cubes[index] * window[index], (ny, nx), modes[index]
-        )
-
-    def along_depth(rows: slice) -> None:
-        tile = fft.depth_forward(modes[:, :, rows], depth)
-        results = mix(tile, table, response, range(rows.start, rows.stop))
-        for values, target in zip(results, mixed[:, :, rows], strict=True):
-            fft.depth_inverse(values, target)
+        box.start(cubes[index] if window is None else cubes[index] * window[index], modes[index])
 
     def inverse(index: tuple[int, slice]) -> None:
-        fft.sky_inverse(mixed[index], nx, out[index])
+        box.undo_start(mixed[index], out[index])
         if window is not None:
             out[index] *= window[index]
         if add:
             out[index] += cubes[index]
 
-    run(forward, _slabs(modes), threads)
-    run(along_depth, pieces(ny, depth * n_kx * modes.itemsize), threads)
-    run(inverse, _slabs(mixed), threads)
+    threads.each(forward, _slabs(modes))
+    mixed = depth_pass.combine(
+        modes,
+        np.arange(ny),
+        table,
+        finish=box.finish,
+        undo_finish=box.undo_finish,
+        response=response,
+        in_place=True,
+    )[:, : out.shape[1]]
+    threads.each(inverse, _slabs(mixed))
     return out
 
 
 def _slabs(cubes: Numbers) -> list[tuple[int, slice]]:
-    return list(itertools.product(range(len(cubes)), pieces(cubes.shape[1], cubes[0, 0].nbytes)))
+    parts = threads.pieces(cubes.shape[1], cubes[0, 0].nbytes)
+    return list(itertools.product(range(len(cubes)), parts))

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from xlim._types import Numbers, Place
-from xlim.compute.threads import pieces, run
+from xlim.compute import threads
 from xlim.fourier import fft
-from xlim.fourier.sky_pass import quick_sum, reject_infinities
+from xlim.fourier.checks import reject_infinities
 
 # A kernel about a pixel wide rings. Beside a mask its lobes could cancel, so a pixel whose
 # observed neighbours carry less than this share of the kernel's peak is left as it was.
@@ -32,15 +32,7 @@ class PlaneKernel:
     periodic: bool
 
 
-def convolve(
-    cube: Numbers,
-    *,
-    kernel: PlaneKernel,
-    name: str,
-    fields: Numbers,
-    channels: Numbers,
-    threads: int,
-) -> Numbers:
+def convolve(cube: Numbers, channels: Numbers, *, kernel: PlaneKernel, name: str) -> Numbers:
     """Convolve each plane, dividing by the share of the kernel that fell on observed pixels."""
     out = np.empty(cube.shape, cube.dtype)
     shape = cube.shape[-2:]
@@ -54,14 +46,14 @@ def convolve(
     if kernel.chromatic:
         slabs = [slice(channel, channel + 1) for channel in range(len(channels))]
     else:
-        slabs = pieces(len(channels), shape[0] * shape[1] * cube.itemsize)
-    run(work, list(itertools.product(np.ndindex(fields.shape), slabs)), threads)
+        slabs = threads.pieces(len(channels), shape[0] * shape[1] * cube.itemsize)
+    threads.each(work, itertools.product(np.ndindex(cube.shape[:-3]), slabs))
     return out
 
 
 class _Convolver:
     def __init__(
-        self, kernel: PlaneKernel, channel: int, shape: tuple[int, ...], dtype: Any
+        self, kernel: PlaneKernel, channel: int, shape: tuple[int, ...], dtype: DTypeLike
     ) -> None:
         image = _kernel_image(kernel, channel, shape)
         self._padded, self._least = image.shape, _LEAST_SUPPORT * np.abs(image).max()
@@ -71,7 +63,7 @@ class _Convolver:
         self._unmasked = self._normaliser(np.ones(shape, dtype))
 
     def __call__(self, planes: Numbers, out: Numbers, name: str) -> None:
-        if np.isfinite(quick_sum(planes)) and self._unmasked.all():
+        if np.isfinite(planes).all() and self._unmasked.all():
             self._smooth(planes, out)
             out *= self._unmasked
             return
@@ -112,7 +104,7 @@ def _kernel_image(kernel: PlaneKernel, channel: int, shape: tuple[int, ...]) -> 
     return image
 
 
-def _sampled(kernel: PlaneKernel, channel: int, shape: Any) -> Numbers:
+def _sampled(kernel: PlaneKernel, channel: int, shape: Sequence[int]) -> Numbers:
     f_y, f_x = np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1])
     # The real part makes the Nyquist row and column symmetric, whichever way the axes run.
     return scipy.fft.ifft2(kernel.transfer(channel, f_y, f_x)).real

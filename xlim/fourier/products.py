@@ -1,8 +1,4 @@
-"""Bilinear products of several cubes.
-
-The same product is taken of the cubes' modes, to measure power, and of their weights, to
-normalise it.
-"""
+"""The products of several cubes' modes that are summed into bins."""
 
 from __future__ import annotations
 
@@ -39,6 +35,13 @@ class AllPairs:
             product *= product if first == second else stack[second]
             yield product
 
+    def as_matrix(self, sums: Numbers) -> Numbers:
+        """Rearrange (..., product, bin) as (..., bin, i, j)."""
+        rows, columns = np.triu_indices(self.count)
+        place = np.empty((self.count, self.count), int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(self))
+        return np.moveaxis(sums[..., place, :], -1, -3)
+
 
 @dataclass(frozen=True)
 class DisjointPairs:
@@ -52,6 +55,11 @@ class DisjointPairs:
 
     def __len__(self) -> int:
         return 1 + int(np.prod(self.shape))
+
+    def used(self) -> Numbers:
+        """Return 1 for every two cubes that make a pair, and 0 for the others."""
+        places = np.indices(self.shape).reshape(len(self.shape), -1)
+        return (places[:, :, None] != places[:, None, :]).all(axis=0).astype(float)
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
         axes, stack = range(len(self.shape)), stack.astype(float, order="C")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlim._limits import require_memory
 from xlim._types import PathLike
-from xlim.compute.blocks import reading_chunks
+from xlim.compute.chunking import reading_chunks
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.dataset import cubes_of, main_cube
 from xlim.io.files import FileError, existing, format_of, reading

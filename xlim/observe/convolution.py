@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Array, Numbers
+from xlim.compute.sweeps import map_slabs
 from xlim.cube import beam as beams
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, inherited, is_dimensionless
@@ -21,8 +22,7 @@ from xlim.cube.mapping import map_channels
 from xlim.cube.sky import sky_grid
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
-from xlim.fourier.fields import map_slabs
-from xlim.fourier.modes import no_data
+from xlim.fourier.checks import no_data
 
 _FWHM_SQUARED = 8 * math.log(2)  # in variances
 _REACH_IN_SIGMAS = 6
@@ -189,11 +189,16 @@ def _planes(values: Numbers) -> Any:
 
 
 def _convolve_slab(
-    kernel: planes.PlaneKernel, gain: Numbers, name: str, slab: Numbers, **where: Any
+    kernel: planes.PlaneKernel,
+    gain: Numbers,
+    name: str,
+    fields: Numbers,
+    channels: Numbers,
+    slab: Numbers,
 ) -> Numbers:
-    out = planes.convolve(slab, kernel=kernel, name=name, **where)
+    out = planes.convolve(slab, channels, kernel=kernel, name=name)
     if (gain != 1).any():
-        out *= gain[where["channels"], None, None].astype(out.dtype)
+        out *= gain[channels, None, None].astype(out.dtype)
     return out
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from xlim._deferred import da
 from xlim._types import Array, Numbers
-from xlim.compute.blocks import slab_chunks
+from xlim.compute.chunking import slab_chunks
 
 _POINTS_AT_ONCE = 2**16
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xlim._types import Array, Numbers
 from xlim._warning import warn
-from xlim.compute.blocks import is_lazy
+from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import h_of, inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from xlim._types import Array, Numbers
+from xlim.compute import blocks
+from xlim.compute.nested import mapped
+from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
-from xlim.fourier.fields import demean
+from xlim.fourier.checks import no_data
+from xlim.fourier.modes import channel_sums
+from xlim.fourier.weighting import Maps, Sums
 
 
 def subtract_mean(cube: Cubes, *, weights: Any = None, per_channel: bool = False) -> Cubes:
@@ -36,9 +44,24 @@ def subtract_mean(cube: Cubes, *, weights: Any = None, per_channel: bool = False
 
     def subtract(each: xr.DataArray) -> xr.DataArray:
         aligned = AlignedCubes([each])
-        weight = aligned.array(per_voxel(1.0 if weights is None else weights, each, "weights"))
-        return aligned.cube(
-            demean(aligned.arrays[0], weight, per_channel=per_channel, name=aligned.names[0])
+        (values,), (name,) = aligned.arrays, aligned.names
+        given: list[Array] = (
+            [] if weights is None else [aligned.array(per_voxel(weights, each, "weights"))]
         )
+        slabs = blocks.slabs(Maps([values], given))
+        sums = channel_sums(slabs, [name])
+        if not per_channel:
+            sums = mapped(lambda each: each.sum(axis=-1, keepdims=True), sums)
+        kernel = functools.partial(_less_mean, name=None if per_channel else name)
+        step = Step(kernel, ["z y x", "cube z"], Output("z y x", dtype=values.dtype))
+        return aligned.cube(step(slabs, sums))
 
     return map_channels(subtract, cube, "keep")
+
+
+def _less_mean(slab: Maps, sums: Sums, *, name: str | None) -> Numbers:
+    if name and not sums.weight.all():
+        raise no_data(name)
+    mean = np.where(sums.weight > 0, sums.mean, np.nan)[..., 0, :, None, None]
+    (values,) = slab.values
+    return np.subtract(values, mean, out=np.empty(values.shape, values.dtype), casting="same_kind")

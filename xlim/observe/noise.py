@@ -11,13 +11,13 @@ import xarray as xr
 
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, Place, Seed
-from xlim.compute.threads import run
+from xlim.compute import threads
+from xlim.compute.sweeps import map_slabs
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
-from xlim.fourier.fields import map_slabs
 
 # Small planes share a generator, since making one costs as much as 2,000 draws.
 _VOXELS_PER_STREAM = 2**15
@@ -60,12 +60,10 @@ def add_noise(cube: Cubes, sigma: Any, *, seed: Seed = None) -> Cubes:
 def _add(
     entropy: int,
     cube_number: int,
-    slab: Numbers,
-    sigma: Numbers,
-    *,
     fields: Numbers,
     channels: Numbers,
-    threads: int,
+    slab: Numbers,
+    sigma: Numbers,
 ) -> Numbers:
     if (sigma < 0).any():
         raise ValueError("sigma must not be negative.")
@@ -81,9 +79,5 @@ def _add(
         index: Place = (*field, slice(here[0], here[-1] + 1))
         out[index] = slab[index] + sigma[index] * noise[channels[here] % depth]
 
-    run(
-        draw,
-        list(itertools.product(np.ndindex(fields.shape), np.unique(channels // depth))),
-        threads,
-    )
+    threads.each(draw, itertools.product(np.ndindex(fields.shape), np.unique(channels // depth)))
     return out

@@ -16,9 +16,7 @@ from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.grid import ModeFunction, within
-from xlim.fourier.modes import Modes
 from xlim.fourier.response import FunctionResponse
-from xlim.fourier.sky_pass import Recipe
 from xlim.observe.convolution import widened
 
 
@@ -109,7 +107,7 @@ def filtered(cube: xr.DataArray, gain: ModeFunction) -> xr.DataArray:
     aligned = AlignedCubes([cube])
     response = FunctionResponse(aligned.grid, gain)
     unity = np.ones((1,) * (len(aligned.extra) + 3))
-    values = Modes(aligned.arrays, Recipe(aligned.names)).combine(unity, response)
+    values = aligned.modes().combine(unity, response)
     return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
 
 

@@ -18,6 +18,7 @@ from xlim.reconstruct.linear.design import Assumptions, design, with_target_firs
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate
+from xlim.spectra.statistics import Spectrum
 
 
 def lcb(
@@ -190,15 +191,14 @@ def _fitted(
         or assumptions.signal_power is None
         or assumptions.noise_power is None
     )
-    modes = estimate.modes(reuse=measures)
-    if measures:
-        matrix = estimate.matrix(modes)
-    else:
-        matrix = np.zeros(
-            (*(aligned.extra[d] for d in estimate.kept), 2, estimate.binning.size, 1, 1)
-        )
+    modes, fields = aligned.modes(), [aligned.extra[dim] for dim in estimate.kept]
+    spectra = (
+        estimate.of_pairs(modes, keep=True)
+        if measures
+        else Spectrum(*np.zeros((2, *fields, estimate.binning.size, 1, 1)))
+    )
     filter = design(
-        covariance_dataset(estimate, matrix), str(aligned.first.name), None, assumptions
+        covariance_dataset(estimate, spectra), str(aligned.first.name), None, assumptions
     )
     return reconstruction(aligned, modes, filter, subtract=subtract)
 

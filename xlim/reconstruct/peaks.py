@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
+from xlim.compute.steps import Output
+from xlim.compute.sweeps import Planes, scan_fields
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, h_of, units_of
 from xlim.cube.matching import require_same_extras
 from xlim.cube.quantities import product_text, split_quantity, to_positive
 from xlim.cube.voxels import from_voxels
-from xlim.fourier.fields import Planes, scan_fields
 from xlim.options import positive_integer
 from xlim.reconstruct import spheres
 
@@ -79,7 +80,9 @@ def find_peaks(
     labels = template.first.copy(data=np.broadcast_to(np.float32(0), template.first.shape))
     names = [*from_voxels(labels, aligned.axes, np.zeros((3, 1))), *spheres.COLUMNS]
     table = scan_fields(
-        functools.partial(_located, find, labels), _stacked(aligned, samples), (n, len(names))
+        functools.partial(_located, find, labels),
+        _stacked(aligned, samples),
+        Output("peak column", {"peak": n, "column": len(names)}),
     )
     unit = units_of(aligned.first)
     units = _POSITION_UNITS | {"value": unit, "radius": "Mpc", "flux": product_text(unit, "Mpc3")}

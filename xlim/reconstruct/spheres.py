@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xlim._types import Numbers
-from xlim.fourier.fields import Planes
+from xlim.compute.sweeps import Planes
+from xlim.fourier.checks import no_data, reject_infinities
 from xlim.fourier.grid import Grid
-from xlim.fourier.modes import no_data
-from xlim.fourier.sky_pass import reject_infinities
 
 COLUMNS = ("channel", "row", "column", "value", "radius", "flux", "probability")
 _FIRST_REACH = 4  # shells

@@ -7,12 +7,13 @@ from typing import Any
 
 import xarray as xr
 
-from xlim._types import Array, Bins, Names
+from xlim._types import Bins, Names
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
 from xlim.spectra.bins import bin_dims
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
+from xlim.spectra.statistics import Spectrum
 
 PAIR_DIMS = ("tracer_i", "tracer_j")
 
@@ -50,22 +51,22 @@ def covariance(
     >>> tracers.lim.covariance().power.dims
     ('k', 'tracer_i', 'tracer_j')
     """
-    estimate = Estimate(
-        AlignedCubes(list(tracers_of(dataset, tracers).values())), bins, average_over
+    aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()))
+    estimate = Estimate(aligned, bins, average_over)
+    return covariance_dataset(
+        estimate, estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights)))
     )
-    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.aligned, weights)))
-    return covariance_dataset(estimate, matrix)
 
 
 def covariance_dataset(
-    estimate: Estimate, matrix: Array, tracers: dict[Hashable, str] | None = None
+    estimate: Estimate, spectra: Spectrum, tracers: dict[Hashable, str] | None = None
 ) -> xr.Dataset:
-    """Label `Estimate.matrix`. ``tracers`` maps names to units, and by default the cubes' own."""
+    """Label `Estimate.of_pairs`. ``tracers`` maps names to units, and by default the cubes' own."""
     tracers = tracers or {cube.name: units_of(cube) for cube in estimate.aligned.cubes}
     names, units = [str(name) for name in tracers], list(tracers.values())
     shared = power_units(units[0], units[0]) if len(set(units)) == 1 else None
     coords = dict.fromkeys(PAIR_DIMS, names) | {"tracer_units": (PAIR_DIMS[0], units)}
-    return estimate.dataset(matrix, shared, PAIR_DIMS).assign_coords(coords)
+    return estimate.dataset(spectra, shared, PAIR_DIMS).assign_coords(coords)
 
 
 def tracer_names(covariance: xr.Dataset) -> list[str]:

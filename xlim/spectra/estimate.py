@@ -7,20 +7,24 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, Numbers
-from xlim.compute.blocks import apply
+from xlim._types import Array, Bins, Names
+from xlim.compute.nested import mapped
+from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import product_text
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Modes
-from xlim.fourier.products import AllPairs
-from xlim.fourier.sky_pass import Recipe
+from xlim.fourier.products import AllPairs, DisjointPairs
+from xlim.fourier.weighting import Overlaps
 from xlim.spectra.bins import bin_coords, resolve_bins
-from xlim.spectra.statistics import pair_statistics
+from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
+
+_LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
 
 class Estimate:
@@ -33,44 +37,39 @@ class Estimate:
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
         self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
 
-    def modes(
-        self, weights: Sequence[Array] = (), *, joint: bool = False, reuse: bool = False
-    ) -> Modes:
-        """Transform the cubes, ready to take every pair's product."""
-        names = self.aligned.names
-        recipe = Recipe(names, AllPairs(len(names)), weighted=bool(weights), joint=joint)
-        return Modes(self.aligned.arrays, recipe, weights=weights, reuse=reuse)
-
-    def matrix(self, modes: Modes) -> Array:
-        """Return power and error for every pair of cubes: (*kept, 2, bin, i, j)."""
+    def of_pairs(self, modes: Modes, *, keep: bool = False) -> Spectrum:
+        """Return the spectra of every two cubes: (*kept, bin, i, j). See `Modes.reduce`."""
         names = self.aligned.names
         kernel = functools.partial(pair_statistics, binning=self.binning, names=names)
-        return self.statistics(modes, kernel, {"i": len(names), "j": len(names)})
+        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=keep)
+        return self._statistics(kernel, sums, modes.overlaps, "bin i j")
 
-    def statistics(
-        self, modes: Modes, kernel: Callable[[Numbers], Numbers], more: dict[str, int]
-    ) -> Array:
-        """Pool the modes' sums, and run a function of `xlim.spectra.statistics` on them."""
+    def of_splits(self, modes: Modes, pairs: DisjointPairs) -> Spectrum:
+        """Return the mean spectrum of pairs of splits: (*kept, bin)."""
+        kernel = functools.partial(
+            split_statistics,
+            binning=self.binning,
+            pairs=pairs,
+            n_fields=self.n_fields,
+            name=self.aligned.names[0],
+        )
+        return self._statistics(kernel, modes.reduce(self.binning, pairs), modes.overlaps, "bin")
+
+    def pool(self, sums: Array) -> Array:
+        """Add up the fields of (*extra, ...) that are pooled."""
         axes = tuple(list(self.aligned.extra).index(dim) for dim in self.pooled)
-        sums = modes.reduce(self.binning)
-        batch = tuple(range(len(self.kept)))
-        sizes: dict[Hashable, Any] = {"statistic": 2, "k": self.binning.size}
-        sizes.update(more)
-        inputs = (sums.sum(axis=axes) if axes else sums, (*batch, "product", "sum"))
-        return apply(kernel, (*batch, *sizes), inputs, dtype=float, sizes=sizes)
+        return sums.sum(axis=axes) if axes else sums
 
-    def dataset(self, statistics: Array, units: str | None, more: Sequence[str] = ()) -> xr.Dataset:
-        """Label (*kept, 2, bin, *more) as a spectrum."""
-        n, bins = len(self.kept), self.binning.dims
-        shape = (*statistics.shape[:n], *self.binning.shape, *statistics.shape[n + 2 :])
+    def dataset(
+        self, spectrum: Spectrum, units: str | None, more: Sequence[str] = ()
+    ) -> xr.Dataset:
+        """Label (*kept, bin, *more) as a spectrum."""
+        n, bins, flat = len(self.kept), self.binning.dims, spectrum.power.shape
+        shape = (*flat[:n], *self.binning.shape, *flat[n + 1 :])
         dims, unit = (*self.kept, *bins, *more), {"units": units} if units else {}
         variables = {
-            name: xr.Variable(
-                dims,
-                statistics[(slice(None),) * n + (i,)].reshape(shape),
-                unit | {"long_name": long},
-            )
-            for i, (name, long) in enumerate([("power", "power"), ("error", "Gaussian error")])
+            name: xr.Variable(dims, values.reshape(shape), unit | {"long_name": _LONG_NAMES[name]})
+            for name, values in spectrum._asdict().items()
         }
         modes = self.binning.counts * self.n_fields / 2
         variables["n_modes"] = xr.Variable(
@@ -78,6 +77,12 @@ class Estimate:
         )
         coords = self.aligned.extra_coords(self.kept) | bin_coords(self.binning)
         return xr.Dataset(variables, coords, self._attrs())
+
+    def _statistics(
+        self, kernel: Callable[..., Spectrum], sums: Array, overlaps: Overlaps, axes: str
+    ) -> Spectrum:
+        step = Step(kernel, ["product bin", "i j"], Spectrum(Output(axes), Output(axes)))
+        return step(self.pool(sums), mapped(self.pool, overlaps))
 
     def _attrs(self) -> dict[str, Any]:
         box, cubes = self.aligned.geometry, self.aligned.cubes
@@ -106,8 +111,9 @@ def weight_arrays(aligned: AlignedCubes, weights: Any) -> list[Array]:
         weights = (weights,) * len(names)
     if len(weights) != len(names):
         raise ValueError(f"There are {len(names)} cubes, but {len(weights)} sets of weights.")
+    one = xr.DataArray(np.float32(1))  # which, unlike 1.0, raises no cube's precision
     return [
-        aligned.array(per_voxel(1.0 if each is None else each, cube, "weights"))
+        aligned.array(per_voxel(one if each is None else each, cube, "weights"))
         for each, cube in zip(weights, aligned.cubes, strict=True)
     ]
 

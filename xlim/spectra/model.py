@@ -22,6 +22,7 @@ from xlim.fourier.binning import Binning
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known
 from xlim.spectra.per_bin import per_bin
+from xlim.spectra.statistics import Spectrum
 
 
 def model_covariance(
@@ -94,7 +95,7 @@ def model_covariance(
     first = next(iter(cubes.values()))
     estimate = Estimate(grid_of(first), bins, None)
     units = {name: _unit(bias[name], cubes.get(name)) for name in bias}
-    like = estimate.dataset(np.zeros((2, estimate.binning.size)), None)
+    like = estimate.dataset(Spectrum(*np.zeros((2, estimate.binning.size))), None)
 
     def values(given: Any, unit: str, name: str) -> Numbers:
         result = per_bin(given, like, unit, name).transpose(*estimate.binning.dims).values
@@ -122,7 +123,7 @@ def model_covariance(
         )
     auto, counts = np.diagonal(power, axis1=1, axis2=2), estimate.binning.counts.ravel().clip(1)
     error = np.sqrt((auto[:, :, None] * auto[:, None, :] + power**2) / counts[:, None, None])
-    return covariance_dataset(estimate, np.stack([power, error]), dict(units.items()))
+    return covariance_dataset(estimate, Spectrum(power, error), dict(units.items()))
 
 
 def _unit(bias: Any, cube: xr.DataArray | None) -> str:

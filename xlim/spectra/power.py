@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from typing import Any
 
 import xarray as xr
 
-from xlim._types import Bins, Names
+from xlim._types import Array, Bins, Names
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import per_voxel
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import DisjointPairs
-from xlim.fourier.sky_pass import Recipe
+from xlim.fourier.transform import FlatBox
+from xlim.fourier.weighting import Maps
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
-from xlim.spectra.statistics import split_statistics
+from xlim.spectra.statistics import Spectrum
 
 
 def power_spectrum(
@@ -50,9 +50,10 @@ def power_spectrum(
     >>> spectrum.power.shape, spectrum.power.attrs["units"]
     ((3,), 'Mpc3 uK2')
     """
-    estimate = Estimate(AlignedCubes([cube]), bins, average_over)
-    matrix = estimate.matrix(estimate.modes(weight_arrays(estimate.aligned, weights)))
-    return estimate.dataset(matrix[..., 0, 0], power_units(units_of(cube), units_of(cube)))
+    aligned = AlignedCubes([cube])
+    estimate = Estimate(aligned, bins, average_over)
+    spectra = estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights)))
+    return estimate.dataset(spectra.pair(0, 0), power_units(units_of(cube), units_of(cube)))
 
 
 def cross_spectrum(
@@ -84,8 +85,8 @@ def cross_spectrum(
     >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
     'Mpc3 uK'
     """
-    estimate, matrix = _pair(cube, other, bins, weights, average_over)
-    return estimate.dataset(matrix[..., 0, 1], power_units(units_of(cube), units_of(other)))
+    estimate, spectra = _pair(cube, other, bins, weights, average_over)
+    return estimate.dataset(spectra.pair(0, 1), power_units(units_of(cube), units_of(other)))
 
 
 def correlation(
@@ -114,13 +115,13 @@ def correlation(
     >>> cube.lim.correlation(-2 * cube, bins=2).values.round(6)
     array([-1., -1.])
     """
-    estimate, matrix = _pair(cube, other, bins, weights, average_over)
-    spectra = estimate.dataset(matrix, "1", ("i", "j"))
-    power = spectra.power.variable
+    estimate, spectra = _pair(cube, other, bins, weights, average_over)
+    labelled = estimate.dataset(spectra, "1", ("i", "j"))
+    power = labelled.power.variable
     scale = power[..., 0, 0] ** 0.5 * power[..., 1, 1] ** 0.5
     ratio = power[..., 0, 1] / scale.where(scale > 0)
-    attrs = spectra.attrs | {"units": "1", "long_name": "correlation coefficient"}
-    return xr.DataArray(ratio.data, spectra.coords, ratio.dims, "correlation", attrs)
+    attrs = labelled.attrs | {"units": "1", "long_name": "correlation coefficient"}
+    return xr.DataArray(ratio.data, labelled.coords, ratio.dims, "correlation", attrs)
 
 
 def split_spectrum(
@@ -164,27 +165,20 @@ def split_spectrum(
         dict(zip(dims, index, strict=True)) for index in itertools.product(*map(range, shape))
     ]
     aligned = AlignedCubes([cube.isel(places[0], drop=True)])
-    estimate, pairs = Estimate(aligned, bins, average_over), DisjointPairs(shape)
+    estimate = Estimate(aligned, bins, average_over)
 
-    def splits(array: xr.DataArray) -> list[Any]:
+    def splits(array: xr.DataArray) -> list[Array]:
         return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]
 
     arrays = [] if weights is None else splits(per_voxel(weights, cube, "weights"))
-    recipe = Recipe(aligned.names * len(places), pairs, weighted=bool(arrays))
-    kernel = functools.partial(
-        split_statistics,
-        binning=estimate.binning,
-        pairs=pairs,
-        n_fields=estimate.n_fields,
-        name=aligned.names[0],
-    )
-    statistics = estimate.statistics(Modes(splits(cube), recipe, weights=arrays), kernel, {})
-    return estimate.dataset(statistics, power_units(units_of(cube), units_of(cube)))
+    modes = Modes(Maps(splits(cube), arrays), aligned.names * len(places), FlatBox(aligned.grid))
+    spectrum = estimate.of_splits(modes, DisjointPairs(shape))
+    return estimate.dataset(spectrum, power_units(units_of(cube), units_of(cube)))
 
 
 def _pair(
     cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: Any, average_over: Names
-) -> tuple[Estimate, Any]:
-    estimate = Estimate(AlignedCubes([cube, other]), bins, average_over)
-    modes = estimate.modes(weight_arrays(estimate.aligned, weights), joint=True)
-    return estimate, estimate.matrix(modes)
+) -> tuple[Estimate, Spectrum]:
+    aligned = AlignedCubes([cube, other])
+    estimate = Estimate(aligned, bins, average_over)
+    return estimate, estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights), joint=True))

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xlim._deferred import da, fits
 from xlim._types import Numbers, PathLike
-from xlim.compute.blocks import as_slabs, is_lazy
+from xlim.compute.blocks import slabs
 from xlim.compute.cluster import streamed_here
+from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.io.atomic import refuse_other_ending, replacing
 from xlim.io.fits.hdus import BLOCK
@@ -42,7 +43,7 @@ def to_fits(cube: xr.DataArray, path: PathLike, *, overwrite: bool = True) -> No
     aligned = AlignedCubes([cube])
     if str(path).endswith(".gz"):
         raise ValueError(f"xlim does not compress FITS. Write '{str(path)[:-3]}', and gzip that.")
-    (values,) = as_slabs(aligned.arrays)
+    (values,) = slabs(aligned.arrays).arrays
     header, beams = header_of(aligned, values.dtype)
     with replacing(path, values.nbytes, overwrite=overwrite) as draft:
         with open(draft, "wb") as file:

@@ -18,7 +18,6 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
 from xlim.fourier.response import BinnedResponse
-from xlim.fourier.sky_pass import Recipe
 from xlim.spectra.bins import bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
 
@@ -49,7 +48,7 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     'uK'
     """
     aligned, filter = _prepared(dataset, filter)
-    return reconstruction(aligned, Modes(aligned.arrays, Recipe(aligned.names)), filter)
+    return reconstruction(aligned, aligned.modes(), filter)
 
 
 def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
@@ -73,7 +72,7 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     """
     aligned, filter = _prepared(dataset, filter)
     table = _table(aligned, filter) * np.eye(len(aligned.cubes))
-    values = Modes(aligned.arrays, Recipe(aligned.names)).combine(table, _response(aligned, filter))
+    values = aligned.modes().combine(table, _response(aligned, filter))
     return xr.Dataset(
         {
             cube.name: aligned.cube(values[..., number, :, :, :], aligned.comoving_attrs())

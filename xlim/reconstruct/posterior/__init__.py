@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,19 +11,20 @@ import xarray as xr
 from xlim._limits import require_memory
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, QuantityLike, Seed
-from xlim.compute import blocks, staging
-from xlim.compute.threads import thread_count
+from xlim.compute import blocks
+from xlim.compute.nested import Nested, is_lazy
+from xlim.compute.steps import Output, Step
+from xlim.compute.sweeps import field_numbers
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
-from xlim.fourier.fields import whole_fields
 from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
-from xlim.reconstruct.posterior.one_field import FieldPosterior
+from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import estimated_covariance, noise_arrays
 from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
@@ -120,7 +120,6 @@ def posterior(
     wraps = aligned.axes.is_box if periodic is None else periodic
     gap = 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(aligned.first))
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
-    lazy = blocks.is_lazy(*aligned.arrays, *sigmas, *powers)
     kernel = FieldPosterior(
         aligned.names,
         Binning(aligned.grid, stored_axes(covariance)),
@@ -130,10 +129,9 @@ def posterior(
         samples,
         entropy_of(seed),
         limits,
-        1 if lazy else thread_count(),
-        False if lazy else OPTIONS["progress"],
+        OPTIONS["progress"],
     )
-    return _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers, lazy))
+    return _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers))
 
 
 def _signal_kind(signal_power: Any, count: int) -> str:
@@ -167,54 +165,24 @@ def _powers(aligned: AlignedCubes, covariance: xr.Dataset, signal_power: Any) ->
 
 
 def _solved(
-    aligned: AlignedCubes,
-    kernel: FieldPosterior,
-    sigmas: list[Array],
-    powers: list[Array],
-    lazy: bool,
-) -> list[Array]:
-    fields, batch = tuple(aligned.extra.values()), tuple(range(len(aligned.extra)))
-    numbers: Array = np.arange(math.prod(fields)).reshape(fields)
-    cubes = [*aligned.arrays, *sigmas]
-    if lazy:
-        singles = tuple((1,) * length for length in fields)
-        cubes = whole_fields(cubes, kernel.memory(), waits_for=powers[0])
-        numbers, *powers = (
-            blocks.to_chunks(a, (*singles, *((n,) for n in a.shape[len(fields) :])))
-            for a in (numbers, *powers)
-        )
+    aligned: AlignedCubes, kernel: FieldPosterior, sigmas: list[Array], powers: list[Array]
+) -> Solved:
+    numbers = field_numbers(tuple(aligned.extra.values()))
+    cubes: Nested = [*aligned.arrays, *sigmas]
+    if is_lazy(cubes, powers):
+        cubes = blocks.single_fields(cubes, kernel.memory())
     else:
         outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * aligned.grid.size
-        require_memory(
-            kernel.memory() + outputs,
-            "This posterior",
-            "Ask for fewer samples, or solve parts of the cube.",
-        )
-    index, dtype = (*batch, "z", "y", "x"), float_type(aligned.first.dtype)
-    results = blocks.apply_for_several(
-        kernel,
-        index,
-        [
-            (numbers, batch),
-            (powers[0], (*batch, "k", "i", "j")),
-            (powers[1], (*batch, "k")),
-            *((c, index) for c in cubes),
-        ],
-        [
-            (index, dtype, {}),
-            ((*batch, "sample", "z", "y", "x"), dtype, {"sample": kernel.samples}),
-            (index, dtype, {}),
-            (batch, int, {}),
-            (batch, float, {}),
-            ((*batch, "k"), float, {"k": kernel.binning.size}),
-        ],
-    )
-    staging.require_space(results[0])
-    return results
+        fix = "Ask for fewer samples, or solve parts of the cube."
+        require_memory(kernel.memory() + outputs, "This posterior", fix)
+    cube = Output("z y x", dtype=float_type(aligned.first.dtype))
+    samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
+    gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
+    return Step(kernel, ["", "bin i j", "bin", "z y x"], gives)(numbers, *powers, cubes)
 
 
-def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, results: list[Array]) -> xr.Dataset:
-    mean, samples, error, iterations, residual, repair = results
+def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, solved: Solved) -> xr.Dataset:
+    mean, samples, error, iterations, residual, repair = solved
     attrs, extra = aligned.comoving_attrs(), tuple(aligned.extra)
     result = xr.Dataset(
         {"reconstruction": aligned.cube(mean, attrs)}, attrs={DEFAULT_CUBE: "reconstruction"}

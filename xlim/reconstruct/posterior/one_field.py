@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from xlim._random import stream
-from xlim._types import Numbers
+from xlim._types import Array, Numbers
 from xlim._warning import warn
+from xlim.compute.threads import in_task
 from xlim.fourier.binning import BinAxis, Binning
+from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
-from xlim.fourier.modes import no_data
 from xlim.fourier.response import BinnedResponse
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, filled
@@ -25,9 +26,20 @@ _MISFIT = 1.4  # counting the noise twice gives up to 2
 _VECTORS = 14  # that conjugate gradients and the solver hold, for each tracer
 
 
+class Solved(NamedTuple):
+    """What `posterior` returns of each field."""
+
+    mean: Array
+    samples: Array
+    error: Array
+    iterations: Array
+    residual: Array
+    repair: Array
+
+
 @dataclass(frozen=True)
 class FieldPosterior:
-    """Maps blocks of fields to (mean, samples, error, iterations, residual, repair)."""
+    """Maps blocks of fields to their `Solved`."""
 
     names: tuple[str, ...]
     binning: Binning
@@ -37,7 +49,6 @@ class FieldPosterior:
     samples: int
     entropy: int
     limits: Limits
-    threads: int
     progress: bool | None
 
     def memory(self) -> int:
@@ -47,8 +58,8 @@ class FieldPosterior:
         return 8 * (size * (_VECTORS * count + self.samples) + 2 * padded * (count + 1))
 
     def __call__(
-        self, numbers: Numbers, power: Numbers, signal: Numbers, *cubes: Numbers
-    ) -> tuple[Numbers, ...]:
+        self, numbers: Numbers, power: Numbers, signal: Numbers, cubes: list[Numbers]
+    ) -> Solved:
         from tqdm.auto import tqdm
 
         batch, results = np.shape(numbers), []
@@ -56,7 +67,7 @@ class FieldPosterior:
             np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
             for each in (power, signal, *cubes)
         ]
-        hidden = None if self.progress is None else not self.progress
+        hidden = in_task() or (None if self.progress is None else not self.progress)
         with tqdm(
             desc="posterior", unit=" iterations", delay=1, leave=False, disable=hidden
         ) as bar:
@@ -66,13 +77,13 @@ class FieldPosterior:
                         int(np.asarray(numbers)[field]), bar, *(each[field] for each in arrays)
                     )
                 )
-        return tuple(
+        return Solved._make(
             np.reshape(parts, (*batch, *np.shape(parts[0]))) for parts in zip(*results, strict=True)
         )
 
     def _field(
         self, number: int, bar: Any, power: Numbers, signal: Numbers, *cubes: Numbers
-    ) -> tuple[Any, ...]:
+    ) -> Solved:
         count, dtype = len(self.names), cubes[0].dtype
         data, sigma = np.array(cubes[:count], float), np.array(cubes[count:], float)
         data[np.isinf(sigma)] = 0
@@ -81,7 +92,7 @@ class FieldPosterior:
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
         prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
-        solver = Solver(sigma, prior, *self._responses(), self.threads)
+        solver = Solver(sigma, prior, *self._responses())
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
             _warn_unless_typical(chi_squared, int(np.isfinite(sigma).sum()))
@@ -98,7 +109,7 @@ class FieldPosterior:
             )
         self._warn_unless_converged(iterations, residual)
         error = np.sqrt(squares / max(1, self.samples)).astype(dtype)
-        return mean.astype(dtype), samples, error, iterations, residual, prior.repair
+        return Solved(mean.astype(dtype), samples, error, iterations, residual, prior.repair)
 
     def _prior(self, power: Numbers, signal: Numbers, floor: Numbers) -> Prior:
         known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)

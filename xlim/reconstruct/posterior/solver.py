@@ -60,9 +60,8 @@ class Solver:
         prior: Prior,
         padded: BinnedResponse,
         inner: BinnedResponse,
-        threads: int,
     ) -> None:
-        self._sigma, self._padded, self._inner, self._threads = sigma, padded, inner, threads
+        self._sigma, self._padded, self._inner = sigma, padded, inner
         self._shape, count = sigma.shape[1:], len(sigma)
         volume = padded.binning.grid.voxel_volume
         # A last entry of zero serves the modes that are in no bin.
@@ -123,15 +122,11 @@ class Solver:
 
     def _apply(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
-        return multiply(
-            cubes, self._coloured, self._padded, self._threads, window=self._weight, add=True
-        ).ravel()
+        return multiply(cubes, self._coloured, self._padded, window=self._weight, add=True).ravel()
 
     def _precondition(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
-        return multiply(
-            cubes, self._inverse, self._inner, self._threads, window=self._rescale
-        ).ravel()
+        return multiply(cubes, self._inverse, self._inner, window=self._rescale).ravel()
 
     def _preconditioner(self) -> tuple[Numbers, Numbers]:
         """Invert the equations for even noise, and match their diagonal to the true one."""
@@ -148,4 +143,4 @@ class Solver:
         )
 
     def _multiply(self, cubes: Numbers, table: Numbers) -> Numbers:
-        return multiply(cubes, table, self._padded, self._threads, shape=self._shape)
+        return multiply(cubes, table, self._padded, shape=self._shape)

@@ -11,16 +11,17 @@ import xarray as xr
 
 from xlim._types import Array, Bins, Names, Numbers
 from xlim._warning import warn
-from xlim.compute.blocks import apply
+from xlim.compute.steps import Output, Step
+from xlim.compute.sweeps import map_slabs
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, units_of
 from xlim.cube.dataset import own_shot_noise
 from xlim.cube.matching import per_voxel
-from xlim.fourier.fields import map_slabs
-from xlim.fourier.sky_pass import reject_infinities
+from xlim.fourier.checks import reject_infinities
 from xlim.reconstruct.linear import guards
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, require_known
+from xlim.spectra.statistics import Spectrum
 
 _OVERSTATED = 5  # sigma
 
@@ -47,18 +48,13 @@ def estimated_covariance(
     """Measure inverse-variance weighted spectra, and subtract the noise's power."""
     estimate = Estimate(aligned, bins, average_over)
     weights = [_weights(sigma) for sigma in sigmas]
-    matrix = estimate.matrix(estimate.modes(weights))
-    pooled = tuple(list(aligned.extra).index(dim) for dim in estimate.pooled)
-    variances = [
-        _noise_variance(aligned, *pair, pooled) for pair in zip(weights, sigmas, strict=True)
-    ]
-    batch, names = tuple(range(len(estimate.kept))), [str(cube.name) for cube in aligned.cubes]
-    index = (*batch, "statistic", "k", "i", "j")
+    spectra = estimate.of_pairs(aligned.modes(weights))
+    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
     noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
+    names = [str(cube.name) for cube in aligned.cubes]
     kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
-    return covariance_dataset(
-        estimate, apply(kernel, index, (matrix, index), (noise_power, (*batch, "n")), dtype=float)
-    )
+    power = Step(kernel, ["bin i j", "cube"], Output("bin i j"))(spectra, noise_power)
+    return covariance_dataset(estimate, spectra._replace(power=power))
 
 
 def _shot_noise(cube: xr.DataArray) -> Any:
@@ -72,7 +68,9 @@ def _shot_noise(cube: xr.DataArray) -> Any:
     )
 
 
-def _masked(name: str, values: Numbers, sigma: Numbers, **_: Any) -> Numbers:
+def _masked(
+    name: str, fields: Numbers, channels: Numbers, values: Numbers, sigma: Numbers
+) -> Numbers:
     reject_infinities(values, name)
     if (sigma < 0).any():
         raise ValueError(f"{name} has negative noise. Mark unobserved voxels with NaN or infinity.")
@@ -86,33 +84,29 @@ def _weights(sigma: Array) -> Array:
     return (least / np.maximum(sigma, least)) ** 2
 
 
-def _noise_variance(
-    aligned: AlignedCubes, weights: Array, sigma: Array, pooled: tuple[int, ...]
-) -> Array:
+def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
-    sums = [
-        (each**2).sum(axis=(-3, -2, -1), dtype=float) * np.ones(tuple(aligned.extra.values()))
+    fields = np.ones(tuple(estimate.aligned.extra.values()))
+    top, bottom = (
+        estimate.pool((each**2).sum(axis=(-3, -2, -1), dtype=float) * fields)
         for each in (weights * np.where(np.isinf(sigma), 0, sigma), weights)
-    ]
-    top, bottom = (each.sum(axis=pooled) for each in sums)
+    )
     return top / np.where(bottom > 0, bottom, 1)
 
 
 def _less_noise(
-    matrix: Numbers, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
+    spectra: Spectrum, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
 ) -> Numbers:
-    power, error = np.moveaxis(np.nan_to_num(matrix), -4, 0)
-    modes = guards.effective_modes(power, error)[..., 1:]
-    chi2 = guards.chi_squared(power, guards.effective_modes(power, error))[..., 1:]
-    result, own = matrix.copy(), np.arange(len(names))
+    power, error = map(np.nan_to_num, spectra)
+    modes = guards.effective_modes(power, error)
+    chi2, modes = guards.chi_squared(power, modes)[..., 1:], modes[..., 1:]
+    result, own = spectra.power.copy(), np.arange(len(names))
     if guard:
-        shrinkage = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
-        result[..., 0, :, :, :] *= np.where(
-            np.eye(len(names)), 1, shrinkage[..., :, None] * shrinkage[..., None, :]
-        )
+        kept = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
+        result *= np.where(np.eye(len(names)), 1, kept[..., :, None] * kept[..., None, :])
     else:
         guards.warn_if_undetected(guards.significance(chi2, modes), names)
-    result[..., 0, :, own, own] -= np.moveaxis(noise, -1, 0)[..., None]
+    result[..., own, own] -= noise[..., None, :]
     _warn_if_overstated(power[..., own, own], error[..., own, own], noise[..., None, :], names)
     return result
 

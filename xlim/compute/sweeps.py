@@ -1,0 +1,72 @@
+"""Running a function on every slab of a cube, or on every field."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from xlim._deferred import da
+from xlim._types import Array, Numbers
+from xlim.compute import cluster, staging
+from xlim.compute.blocks import Blocks, slabs
+from xlim.compute.chunking import one_field_each, task_bytes
+from xlim.compute.nested import is_lazy
+from xlim.compute.steps import Output, Step
+
+Planes = Callable[[int], Numbers]
+
+
+def map_slabs(kernel: Callable[..., Numbers], cube: Array, *others: Array) -> Array:
+    """Apply ``kernel(fields, channels, slab, *others)``: the first two say where the slab lies."""
+    step = Step(kernel, ["", "z", *["z y x"] * (1 + len(others))], Output("z y x", {}, cube.dtype))
+    return step(
+        field_numbers(cube.shape[:-3]), np.arange(cube.shape[-3]), *slabs([cube, *others]).arrays
+    )
+
+
+def field_numbers(shape: Sequence[int]) -> Numbers:
+    """Number the fields, so that a block can know which it holds."""
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def scan_fields(kernel: Callable[[list[Planes]], Numbers], stack: Array, result: Output) -> Array:
+    """Run ``kernel`` on each field of ``stack`` (..., cube, z, y, x).
+
+    The kernel asks each cube for one channel at a time, so large cubes can stay on disk.
+    """
+    *batch, count, depth, ny, nx = stack.shape
+    if is_lazy(stack):
+        chunks = one_field_each(stack.shape, 4)
+        if stack.nbytes > math.prod(batch) * task_bytes() // 2 and cluster.scratch_is_shared():
+            planes = (*chunks[:-4], (1,) * count, (1,) * depth, (ny,), (nx,))
+            source = staging.store(slabs(stack).arrays, planes)
+            scan = functools.partial(_scan_stored, kernel, batch, count)
+            numbers = da.from_array(field_numbers(batch), chunks[:-4])
+            return Step(scan, ["", ""], result)(numbers, source)
+        stack = Blocks(stack, [chunks]).arrays
+    return Step(functools.partial(_scan, kernel), ["cube z y x"], result)(stack)
+
+
+def _scan(kernel: Callable[[list[Planes]], Numbers], stack: Numbers) -> Numbers:
+    batch = stack.shape[:-4]
+    results = [kernel([cube.__getitem__ for cube in stack[field]]) for field in np.ndindex(*batch)]
+    return np.reshape(results, (*batch, *results[0].shape))
+
+
+def _scan_stored(
+    kernel: Callable[[list[Planes]], Numbers],
+    batch: Sequence[int],
+    count: int,
+    number: Numbers,
+    source: staging.Source,
+) -> Numbers:
+    field = np.unravel_index(number.item(), batch) if batch else ()
+
+    def plane(cube: int, channel: int) -> Numbers:
+        block = source.block((*field, cube, channel, 0, 0))
+        return block.reshape(block.shape[-2:])
+
+    return kernel([functools.partial(plane, cube) for cube in range(count)])[(None,) * len(batch)]
