@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 # Every step on a piece this size runs in the processor's cache, which is what makes the
 # bookkeeping around the FFTs nearly free.
-_PIECE_BYTES = 2**20
+_PIECE_BYTES = 2**21
 _IN_TASK = contextvars.ContextVar("in_task", default=False)
 
 

@@ -85,13 +85,13 @@ class Binning:
         def part(rows: slice) -> Numbers:
             span = range(rows.start, rows.stop)
             values = self.grid.tabulate(function, span) * self.grid.multiplicity(0)[:, None, None]
-            return self._folded_total(values[..., None].astype(float, copy=False), span)
+            return self._folded_total(values[None, ..., None].astype(float, copy=False), span)
 
         depth, ny, nx = self.grid.shape
         return np.sum([*map(part, threads.pieces(ny, 2 * depth * nx))], axis=0).reshape(self.shape)
 
     def total(self, values: Numbers, rows: range) -> Numbers:
-        """Sum ``values`` (k_z, rows, k_x, parts), which are overwritten, into flat bins."""
+        """Sum (n, k_z, rows, k_x, parts), which is overwritten, into flat bins: (n, bin)."""
         return self._folded_total(fold(values), rows)
 
     def spread(self, table: Numbers, rows: range) -> Numbers:
@@ -108,16 +108,20 @@ class Binning:
 
     def _folded_total(self, folded: Numbers, rows: range) -> Numbers:
         if rows.start == 0:
-            folded[0, 0, 0] = 0
+            folded[:, 0, 0, 0] = 0
         if self.mode_weight:
             folded *= self.grid.tabulate(self.mode_weight, rows)[..., None]
         # Every k_x but 0 and Nyquist's stands for its negative too.
-        folded[:, :, 0] *= 0.5
+        folded[..., 0, :] *= 0.5
         if self.grid.shape[2] % 2 == 0:
-            folded[:, :, -1] *= 0.5
+            folded[..., -1, :] *= 0.5
         runs = _runs(self.grid, self.axes, rows)
-        sums = np.add.reduceat(folded.reshape(-1), runs.starts * folded.shape[-1])
-        return 2 * np.bincount(runs.bins, sums, self.size + 1)[:-1]
+        count, parts, slots = len(folded), folded.shape[-1], self.size + 1
+        sums = np.add.reduceat(folded.reshape(count, -1), runs.starts * parts, axis=1)
+        places = np.add.outer(slots * np.arange(count), runs.bins)
+        return (
+            2 * np.bincount(places.ravel(), sums.ravel(), count * slots).reshape(count, -1)[:, :-1]
+        )
 
 
 class _Runs(NamedTuple):

@@ -36,13 +36,13 @@ def reduce(
     ``keep`` leaves the finished transform in ``modes``.
     """
 
-    def work(tile: Tile) -> list[Numbers]:
-        values = finish(_part(modes, tile)) if finish else _part(modes, tile)
+    def work(tile: Tile) -> Numbers:
+        values = finish(_part(modes, tile)) if finish else _part(modes, tile).copy()
         if finish and keep:
             _part(modes, tile)[...] = values
         # Re(a conj(b)) is the sum of the real parts' product and the imaginary parts'.
         parts = values[..., None].view(values.real.dtype)
-        return [binning.total(each, _span(rows, tile)) for each in products(parts)]
+        return np.concatenate([binning.total(each, _span(rows, tile)) for each in products(parts)])
 
     tiles, sums = _tiles(modes), np.zeros((*modes.shape[:-4], len(products), binning.size))
     for (field, _), part in zip(tiles, threads.each(work, tiles), strict=True):
@@ -91,7 +91,7 @@ def _mix(modes: Numbers, table: Numbers, response: Response, rows: range) -> lis
 
 def _tiles(modes: Numbers) -> list[Tile]:
     *batch, count, depth, n_rows, n_kx = modes.shape
-    parts = threads.pieces(n_rows, depth * n_kx * modes.itemsize * max(1, count // 2))
+    parts = threads.pieces(n_rows, depth * n_kx * modes.itemsize * count)
     return list(itertools.product(np.ndindex(*batch), parts))
 
 

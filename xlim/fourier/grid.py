@@ -84,11 +84,12 @@ def within(k_range: tuple[float, ...], k_perp: Numbers, k_par: Numbers) -> Numbe
     return (squares >= lower) & (squares < upper)
 
 
-def fold(values: Numbers) -> Numbers:
-    """Add the negative line-of-sight modes to the positive ones, in place."""
-    half = len(values) // 2 + 1
-    values[1 : 1 + len(values) - half] += values[: half - 1 : -1]
-    return values[:half]
+def fold(stack: Numbers) -> Numbers:
+    """Add the negative line-of-sight modes of (n, k_z, ...) to the positive ones, in place."""
+    depth = stack.shape[1]
+    for values in stack:  # one at a time, or NumPy would suspect an overlap, and copy
+        values[1 : depth - depth // 2] += values[: depth // 2 : -1]
+    return stack[:, : depth // 2 + 1]
 
 
 def scale(modes: Numbers, folded: Numbers) -> Numbers:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -11,9 +10,11 @@ import numpy as np
 
 from xlim._types import Numbers
 
+_SINGLE_RANGE = (1e-9, 1e14)  # of modes whose squares float32 can sum
+
 
 class Products(Protocol):
-    """Yields ``len(self)`` new float64 arrays from real arrays stacked on the first axis."""
+    """Yields stacks, of ``len(self)`` products in all, from a real stack that it may overwrite."""
 
     def __len__(self) -> int: ...
 
@@ -22,7 +23,7 @@ class Products(Protocol):
 
 @dataclass(frozen=True)
 class AllPairs:
-    """Every pair of ``count`` cubes, in the order of `numpy.triu_indices`."""
+    """Every pair of ``count`` cubes, in the order of `numpy.triu_indices`, then each square."""
 
     count: int
 
@@ -30,16 +31,16 @@ class AllPairs:
         return self.count * (self.count + 1) // 2
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
-        for first, second in itertools.combinations_with_replacement(range(self.count), 2):
-            product = stack[first].astype(float, order="C")
-            product *= product if first == second else stack[second]
-            yield product
+        stack = stack.astype(float, order="C")
+        for first in range(self.count - 1):
+            yield stack[first] * stack[first + 1 :]
+        yield np.square(stack, out=stack)
 
     def as_matrix(self, sums: Numbers) -> Numbers:
         """Rearrange (..., product, bin) as (..., bin, i, j)."""
-        rows, columns = np.triu_indices(self.count)
-        place = np.empty((self.count, self.count), int)
-        place[rows, columns] = place[columns, rows] = np.arange(len(self))
+        rows, columns = np.triu_indices(self.count, 1)
+        place = np.diag(np.arange(len(rows), len(self)))
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
         return np.moveaxis(sums[..., place, :], -1, -3)
 
 
@@ -62,13 +63,14 @@ class DisjointPairs:
         return (places[:, :, None] != places[:, None, :]).all(axis=0).astype(float)
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
-        axes, stack = range(len(self.shape)), stack.astype(float, order="C")
-        splits = stack.reshape(*self.shape, -1)
-        total = np.zeros(splits.shape[-1])
-        for n_free in range(len(axes) + 1):
-            for free in itertools.combinations(axes, n_free):
-                sums = (splits.sum(free) if free else splits).reshape(-1, total.size)
-                total += (-1) ** (len(axes) - n_free) * np.einsum("ij,ij->j", sums, sums)
-        yield total.reshape(stack.shape[1:])
-        for cube in stack:
-            yield cube * cube
+        # Unlike a covariance, these sums are never inverted, so they can do with single precision.
+        fits = _SINGLE_RANGE[0] < stack.max() < _SINGLE_RANGE[1]
+        stack = np.array(stack, stack.dtype if fits else float, order="C", copy=None)
+        sums = [(stack.reshape(*self.shape, -1), (-1) ** len(self.shape))]
+        for axis in range(len(self.shape)):
+            sums += [(each.sum(axis, keepdims=True), -sign) for each, sign in sums]
+        total = np.zeros(stack[0].size, stack.dtype)
+        for each, sign in sums:
+            total += sign * np.square(each, out=each).reshape(-1, total.size).sum(axis=0)
+        yield total.reshape(stack[:1].shape)
+        yield stack  # squared by now

@@ -24,7 +24,7 @@ class SkyModes(NamedTuple):
 
     modes: Array  # (..., cube, z, k_y, k_x)
     overlaps: Overlaps
-    missing: Array  # where the first cube is NaN, as packed bits
+    missing: Array  # where the first of unweighted cubes is NaN, as packed bits
 
 
 def channel_sums(maps: Maps, *, names: Sequence[str], joint: bool) -> Sums:
@@ -37,7 +37,7 @@ def channel_sums(maps: Maps, *, names: Sequence[str], joint: bool) -> Sums:
         found = weighting.channel_sums(maps.part((*field, channels)), names, joint=joint)
         sums.weight[field][:, channels], sums.total[field][:, channels] = found
 
-    threads.each(work, _tiles(maps.values, by_channel=True))
+    threads.each(work, _tiles(maps, by_channel=True))
     return sums
 
 
@@ -54,22 +54,22 @@ def forward(
 
     def work(tile: Tile) -> Overlaps:
         field, part = tile
-        slab = maps.part((*field, part))
-        values: Sequence[Numbers] | Numbers
+        slab, out = maps.part((*field, part)), modes[field][:, part]
         if not slab.weights and (channels.weight[field][:, part] == ny * nx).all():
-            values, overlaps = slab.values, weighting.mask_overlaps(slab.values[0].size)
-        else:
+            for cube, target in zip(slab.values, out, strict=True):
+                transform.start(cube.astype(dtype, copy=False), target)
+            return weighting.mask_overlaps(slab.values[0].size)
+        if not slab.weights:
             missing[field][part] = np.packbits(np.isnan(slab.values[0]), axis=-1)
-            values, overlaps = (
-                weighting.weighted(slab, means[field], channel_means[field][:, part], joint=joint)
-                if slab.weights
-                else weighting.filled(slab, means[field], joint=joint)
-            )
-        for cube, out in zip(values, modes[field], strict=True):
-            transform.start(cube.astype(dtype, copy=False), out[part])
+        if slab.weights and not channels.weight[field][:, part].any():
+            out[...] = 0
+            return weighting.mask_overlaps(0)
+        levels = means[field], channel_means[field][:, part]
+        values, overlaps = weighting.prepared(slab, *levels, joint=joint)
+        transform.start(values.astype(dtype, copy=False), out)
         return overlaps
 
-    tiles = _tiles(maps.values, by_channel=transform.by_channel)
+    tiles = _tiles(maps, by_channel=transform.by_channel)
     overlaps = Overlaps(*np.zeros((len(Overlaps._fields), *batch, count, count)))
     for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
         for total, part in zip(overlaps, found, strict=True):
@@ -99,13 +99,14 @@ def inverse(
         if bits.any():
             np.copyto(out, np.nan, where=np.unpackbits(bits, axis=-1, count=width).view(bool))
 
-    threads.each(work, _tiles([cubes], by_channel=transform.by_channel))
+    threads.each(work, _tiles(Maps([cubes]), by_channel=transform.by_channel))
     return cubes
 
 
-def _tiles(cubes: Sequence[Numbers], *, by_channel: bool) -> list[Tile]:
-    *batch, depth, ny, nx = cubes[0].shape
-    # Many cubes share the cache, but very small pieces of each would spend their time in Python.
-    plane_bytes = ny * nx * cubes[0].itemsize * min(len(cubes), 4)
+def _tiles(maps: Maps, *, by_channel: bool) -> list[Tile]:
+    *batch, depth, ny, nx = maps.shape
+    # Weighted cubes are in the cache together. Others mostly go one by one, in larger pieces.
+    together = len(maps.values) if maps.weights else -(-len(maps.values) // 4)
+    plane_bytes = together * ny * nx * maps.values[0].itemsize
     parts = threads.pieces(depth, plane_bytes) if by_channel else [slice(None)]
     return list(itertools.product(np.ndindex(*batch), parts))

@@ -24,7 +24,7 @@ class Transform(Protocol):
     def by_channel(self) -> bool: ...
 
     def start(self, slab: Numbers, out: Numbers) -> None:
-        """Write a slab's partial transform to ``out``."""
+        """Write the partial transform of slabs (..., z, y, x) to ``out``."""
 
     def finish(self, pencils: Numbers) -> Numbers:
         """Return, as a new array, the modes of some rows (..., z, y, k_x) of all the planes."""

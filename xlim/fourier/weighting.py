@@ -9,14 +9,22 @@ are added in float64.
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers, Place
 from xlim.fourier.checks import reject_bad_weights, reject_infinities
+
+# Outside this range of summed squares, fourth powers may be past the range of float32.
+_SAFE_SQUARES = (1e-10, 1e18)
+_LONG_ROW = 1024
+_SAMPLING = 2003  # a prime, so as not to keep to one column
 
 
 class Maps(NamedTuple):
@@ -64,58 +72,42 @@ class Overlaps(NamedTuple):
 
 def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
     """Check a slab, and return its sums in each channel: (cube, z)."""
-    if not slab.weights:
-        totals = np.array([_plane_sums(values) for values in slab.values])
-        if np.isfinite(totals).all():  # which proves that every value is
-            return Sums(np.full(totals.shape, float(slab.values[0][0].size)), totals)
-    for values, name in zip(slab.values, names, strict=True):
-        reject_infinities(values, name)
-    for given in slab.weights:
-        reject_bad_weights(given)
-    weights = voxel_weights(slab, joint=joint)
-    totals = _plane_sums(_without_nan(slab.values, weights.dtype), weights)
-    return Sums(np.broadcast_to(_plane_sums(weights), totals.shape), totals)
+    faults: list[str] = []  # such as infinity times 0, which would pass for a mask
+    with np.errstate(all="ignore", invalid="call", call=lambda fault, _: faults.append(fault)):
+        if not slab.weights:
+            totals = np.array([_plane_sums(values) for values in slab.values])
+            if np.isfinite(totals).all():  # which proves that every value is
+                return Sums(np.full(totals.shape, float(slab.values[0][0].size)), totals)
+        values, weights = _weighted(slab, joint=joint)
+        sums = Sums(*np.broadcast_arrays(_plane_sums(weights), _plane_sums(values)))
+    if faults or not np.isfinite(sums).all() or (slab.weights and weights.min() < 0):
+        for cube, name in zip(slab.values, names, strict=True):
+            reject_infinities(cube, name)
+        for given in slab.weights:
+            reject_bad_weights(given)
+    # A mean that dwarfs the scatter has been rounded too coarsely, so sum again about it.
+    if slab.weights and _has_one_sign(values):
+        levels = sums.mean.astype(values.dtype)
+        rest = _plane_sums(_weighted(slab, levels[..., None, None], joint=joint)[0])
+        return Sums(sums.weight, sums.weight * levels + rest)
+    return sums
 
 
-def voxel_weights(slab: Maps, *, joint: bool) -> Numbers:
-    """Return w (cube, z, y, x). ``joint`` gives all cubes one: the geometric mean of theirs."""
-    dtype = np.result_type(*slab.values, *slab.weights)
-    weights = np.empty((len(slab.values), *slab.values[0].shape), dtype)
-    for number, (values, out) in enumerate(zip(slab.values, weights, strict=True)):
-        if slab.weights:
-            np.fmax(slab.weights[number], np.zeros(out.shape[-1], dtype), out=out)
-            np.copyto(out, 0, where=np.isnan(values))
-        else:
-            np.copyto(out, ~np.isnan(values))
-    if not joint:
-        return weights
-    if slab.weights:
-        weights **= 1 / len(weights)
-    for other in weights[1:]:
-        weights[0] *= other
-    return weights[:1]
-
-
-def filled(slab: Maps, means: Numbers, *, joint: bool) -> tuple[Numbers, Overlaps]:
-    """Return an unweighted slab with each cube's mean where it is masked, and its overlaps."""
-    observed, values = voxel_weights(slab, joint=joint), np.array(slab.values)
-    np.copyto(values, means.astype(values.dtype)[:, None, None, None], where=observed == 0)
-    return values, mask_overlaps(_products(observed))
-
-
-def weighted(
+def prepared(
     slab: Maps, means: Numbers, channel_means: Numbers, *, joint: bool
 ) -> tuple[Numbers, Overlaps]:
-    """Return ``w (T - m)``, and the slab's overlaps."""
-    weights = voxel_weights(slab, joint=joint)
-    levels = channel_means.astype(weights.dtype)[..., None, None]
-    values = _without_nan(slab.values, weights.dtype)
-    values -= levels
-    values *= weights
-    # Going by way of the channel's mean also keeps the digits that a large m would round away.
-    result = weights * (levels - means[:, None, None, None]).astype(weights.dtype)
+    """Return a slab as it is transformed, (cube, z, y, x), and its overlaps."""
+    dtype, means = _precision(slab), means[:, None, None, None]
+    if not slab.weights:
+        values, observed = _weighted(slab, means.astype(dtype), joint=joint)
+        values += means.astype(dtype)
+        return values, mask_overlaps(_shared_voxels(observed))
+    # Going by way of each channel's mean also keeps the digits that a large m would round away.
+    levels = channel_means.astype(dtype)[..., None, None]
+    values, weights = _weighted(slab, levels, joint=joint)
+    result = weights * (levels - means).astype(dtype)
     result += values
-    observed = _products((weights > 0).astype(np.float32))
+    observed = _shared_voxels(weights)
     return result, Overlaps(*_with_squares(weights), observed, *_with_squares(values))
 
 
@@ -124,35 +116,84 @@ def mask_overlaps(shared: Numbers | float) -> Overlaps:
     return Overlaps(*[shared] * len(Overlaps._fields))  # a mask is its own square
 
 
-def _without_nan(cubes: Sequence[Numbers], dtype: np.dtype[np.floating]) -> Numbers:
-    """Stack copies of cubes, with a number in place of NaN, for a weight of 0 to remove."""
-    stack = np.empty((len(cubes), *cubes[0].shape), dtype)
-    lowest = np.full(stack.shape[-1], np.finfo(dtype).min / 2)
-    for values, out in zip(cubes, stack, strict=True):
-        np.fmax(values, lowest, out=out)  # several times faster than np.where
-    return stack
+def _precision(slab: Maps) -> np.dtype[np.floating]:
+    return np.result_type(*slab.values, *slab.weights)
 
 
-def _plane_sums(values: Numbers, weights: Numbers | None = None) -> Numbers:
-    weights = np.ones(values.shape[-1], values.dtype) if weights is None else weights
-    with np.errstate(all="ignore"):
-        return np.vecdot(values, weights).sum(axis=-1, dtype=float)
+def _weighted(slab: Maps, levels: Numbers | None = None, *, joint: bool) -> tuple[Numbers, Numbers]:
+    """Return ``w (T - levels)`` and w, as stacks. ``joint`` cubes share one w."""
+    values = np.array(slab.values, _precision(slab), order="C")
+    if levels is not None:
+        values -= levels
+    weights = _given_weights(slab, values.dtype, joint=joint)
+    if slab.weights:
+        values *= weights
+    observed = values == values  # not NaN
+    observed = observed.all(axis=0, keepdims=True) if joint else observed
+    # A word of all ones keeps a number and one of zeros clears it, several times faster than where.
+    words = np.negative(observed.view(np.int8)).astype(f"i{values.itemsize}")
+    np.bitwise_and(values.view(words.dtype), words, out=values.view(words.dtype))
+    words &= weights.view(words.dtype)
+    return values, words.view(values.dtype)
+
+
+def _given_weights(slab: Maps, dtype: DTypeLike, *, joint: bool) -> Numbers:
+    """Return weights that broadcast against the stacked cubes, with as few copies as can be."""
+    weights = [each.astype(dtype, copy=False) for each in slab.weights]
+    if not weights:
+        return np.ones(slab.shape[-1], dtype)
+    if joint:
+        return functools.reduce(operator.imul, (each ** (1 / len(weights)) for each in weights))
+    return weights[0] if len(weights) == 1 else np.array(weights)
+
+
+def _has_one_sign(stack: Numbers) -> bool:
+    """Return whether a sample of some cube's values lies all on one side of 0."""
+    sample = stack.reshape(len(stack), -1)[:, ::_SAMPLING]
+    return bool(((sample.min(axis=1) < 0) != (sample.max(axis=1) > 0)).any())
+
+
+def _in_long_rows(stack: Numbers) -> Numbers:
+    """Join short rows, since each row of a sum costs as much as a hundred voxels."""
+    *others, ny, nx = stack.shape
+    joined = _rows_to_join(ny, nx) if stack.flags.c_contiguous else 1
+    return stack.reshape(*others, ny // joined, nx * joined)
+
+
+@functools.lru_cache(maxsize=16)
+def _rows_to_join(ny: int, nx: int) -> int:
+    return max(n for n in range(1, max(1, _LONG_ROW // nx) + 1) if ny % n == 0)
+
+
+def _plane_sums(values: Numbers) -> Numbers:
+    rows = _in_long_rows(values)
+    return np.vecdot(rows, np.ones(rows.shape[-1], rows.dtype)).sum(axis=-1, dtype=float)
+
+
+def _shared_voxels(weights: Numbers) -> Numbers:
+    """Count the voxels that every two cubes both observe."""
+    bits = np.packbits((weights > 0).reshape(len(weights), -1), axis=-1)
+    words = np.zeros((len(bits), -(-bits.shape[1] // 8)), np.uint64)
+    words.view(np.uint8)[:, : bits.shape[1]] = bits
+    return np.bitwise_count(words[:, None] & words).sum(axis=-1, dtype=np.uint32).astype(float)
 
 
 def _products(stack: Numbers) -> Numbers:
     """Return the sum over voxels of every two cubes' product."""
-    rows = np.moveaxis(stack, 0, -2)
+    rows = _in_long_rows(stack).transpose(1, 2, 0, 3)
     if len(stack) > 2:
         return (rows @ rows.swapaxes(-1, -2)).sum(axis=(0, 1), dtype=float)
     return np.vecdot(rows[..., None, :], rows[..., None, :, :]).sum(axis=(0, 1), dtype=float)
 
 
 def _with_squares(stack: Numbers) -> tuple[Numbers, Numbers]:
-    """Return `_products` of a stack, which is overwritten, and of its squares."""
-    peaks = np.maximum(stack.max(axis=(1, 2, 3)), -stack.min(axis=(1, 2, 3)))
-    # Fourth powers of very large or small numbers are past the range of float32.
-    scales = np.where((peaks > 1e6) | ((peaks < 1e-6) & (peaks > 0)), peaks, 1)
-    if (scales != 1).any():
-        stack /= scales[:, None, None, None]
-    units = np.outer(*[scales.astype(float)] * 2)
-    return units * _products(stack), units**2 * _products(np.square(stack, out=stack))
+    """Return `_products` of a stack, which may be overwritten, and of its squares."""
+    with np.errstate(all="ignore"):
+        products = _products(stack)
+    own = products.diagonal()
+    if not ((own < _SAFE_SQUARES[1]) & (own > _SAFE_SQUARES[0])).all():
+        peaks = np.maximum(stack.max(axis=(1, 2, 3)), -stack.min(axis=(1, 2, 3))).astype(float)
+        stack /= np.where(peaks > 0, peaks, 1).astype(stack.dtype)[:, None, None, None]
+        units = np.outer(peaks, peaks)
+        return units * _products(stack), units**2 * _products(np.square(stack, out=stack))
+    return products, _products(np.square(stack, out=stack))
