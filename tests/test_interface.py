@@ -1,15 +1,18 @@
 """The public names are a promise. Add to interface.txt, and never take from it."""
 
+import gc
+import importlib
 import inspect
 import re
 import subprocess
 import sys
+import weakref
 
 import pytest
 import xarray as xr
 
 import xlim
-from tests.support import ROOT, sky
+from tests.support import ROOT, sky, trio
 from xlim.cli.main import _parser
 
 PUBLIC = {
@@ -80,3 +83,40 @@ def test_importing_xlim_leaves_the_slow_packages_alone():
     assert not set(slow.split()) & set(
         subprocess.check_output([sys.executable, "-c", code], text=True).split()
     )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.a.lim.power_spectrum(weights=t.b**2),
+        lambda t: t.a.lim.split_spectrum("field"),
+        lambda t: t.lim.lcb("a", signal_power=24, bins=1),
+        lambda t: t.lim.convolve_beam("5 Mpc").lim.smooth("5 Mpc"),
+        lambda t: t.lim.posterior("a", noise=dict.fromkeys("abc", 0.5), bins=1),
+        lambda t: t.a.lim.find_peaks(2),
+        lambda t: t.lim.to_netcdf("tracers.nc"),
+    ],
+)
+def test_a_cube_that_is_dropped_is_freed_without_the_cycle_collector(call):
+    call(trio((2, 8, 9, 10))[0])  # imports leave cycles of their own
+    gc.disable()
+    try:
+        tracers = trio((2, 8, 9, 10))[0]
+        values = weakref.ref(tracers.a.values)
+        call(tracers)
+        del tracers
+        assert values() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize(
+    "module", ["accessors", "_deferred", "fourier.modes", "spectra.power", "reconstruct.filters"]
+)
+def test_the_modules_that_a_released_manual_names_import(module):
+    assert importlib.import_module(f"xlim.{module}")
+
+
+def test_no_two_source_files_have_one_name():
+    names = [path.name for path in (ROOT / "xlim").rglob("[!_]*.py")]
+    assert len(set(names)) == len(names)

@@ -33,6 +33,20 @@ def _method(
     return method
 
 
+class _Uncached:
+    """Makes an accessor on each use.
+
+    xarray's own registration stores it on the object. That cycle would keep a dropped cube in
+    memory until the garbage collector next ran.
+    """
+
+    def __init__(self, accessor: type[_Accessor]) -> None:
+        self._accessor = accessor
+
+    def __get__(self, obj: xr.DataArray | xr.Dataset | None, kind: type) -> object:
+        return self._accessor if obj is None else self._accessor(obj)
+
+
 class _Accessor:
     def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
         self._obj = obj
@@ -63,7 +77,6 @@ class _Accessor:
     to_zarr = _method(writing.to_zarr)
 
 
-@xr.register_dataarray_accessor("lim")
 class _CubeAccessor(_Accessor):
     """Line-intensity mapping on one cube. Each method is also a function of `xlim`."""
 
@@ -76,7 +89,6 @@ class _CubeAccessor(_Accessor):
     to_fits = _method(fits_writer.to_fits)
 
 
-@xr.register_dataset_accessor("lim")
 class _TracersAccessor(_Accessor):
     """Line-intensity mapping on several tracers. Each method is also a function of `xlim`."""
 
@@ -86,3 +98,7 @@ class _TracersAccessor(_Accessor):
     tracer_shares = _method(filtering.tracer_shares)
     subtract_correlated = _method(filters.subtract_correlated)
     posterior = _method(posterior.posterior)
+
+
+xr.DataArray.lim = _Uncached(_CubeAccessor)  # type: ignore[attr-defined]
+xr.Dataset.lim = _Uncached(_TracersAccessor)  # type: ignore[attr-defined]
