@@ -71,3 +71,16 @@ def test_partners_are_matched_in_voxels_or_in_mpc():
     )
     with pytest.raises(ValueError, match="different grids"):
         xlim.match_peaks(peaks, second[::-1].lim.find_peaks(1))
+
+
+def test_partners_are_those_of_a_search_over_all_pairs():
+    ours, theirs = (box((2, 14, 14, 14), seed=seed).lim.find_peaks(400) for seed in (1, 2))
+    theirs = theirs.isel(peak=slice(3, None))
+    result = xlim.match_peaks(ours.chunk(field=1), theirs, within=1.5).compute()
+    axes = ["channel", "row", "column"]
+    offsets = ours[axes].to_dataarray() - theirs[axes].to_dataarray().rename(peak="other")
+    distances = np.sqrt((offsets**2).sum("variable", skipna=False)).fillna(np.inf)
+    nearest = distances.min("other")
+    last = distances.other.where(distances == nearest).max("other")
+    np.testing.assert_allclose(result.distance, nearest)
+    np.testing.assert_array_equal(result.partner, last.where(nearest <= 1.5, -1))

@@ -6,6 +6,7 @@ import functools
 from typing import Literal
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
@@ -143,20 +144,36 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
         each[list(_VOXEL)].to_dataarray("axis") * xr.Variable("axis", sizes)
         for each in (peaks, other)
     )
-    distances = (
-        ((ours - theirs.rename(peak="partner")) ** 2).sum("axis", skipna=False) ** 0.5
-    ).fillna(np.inf)
-    nearest = distances.min("partner")
-    partner = (
-        xr.where(distances == nearest, distances["partner"], -1)
-        .max("partner")
-        .where(nearest <= limit, -1)
+    nearest, partner = xr.apply_ufunc(
+        _nearest,
+        ours,
+        theirs.rename(peak="partner"),
+        kwargs={"numbers": theirs["peak"].values},
+        input_core_dims=[["peak", "axis"], ["partner", "axis"]],
+        output_core_dims=[["peak"], ["peak"]],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float, theirs["peak"].dtype],
+        dask_gufunc_kwargs={"allow_rechunk": True},
     )
+    partner = partner.where(nearest <= limit, -1)
     result = xr.Dataset(
         {"matched": nearest <= limit, "partner": partner, "distance": nearest}
     ).drop_attrs()
     result["distance"].attrs["units"] = "1" if in_voxels else "Mpc"
     return result
+
+
+def _nearest(ours: Numbers, theirs: Numbers, *, numbers: Numbers) -> tuple[Numbers, Numbers]:
+    """Return each point's distance to the nearest other, and its number: the last, in a tie."""
+    found, others = (np.isfinite(each).all(axis=1) for each in (ours, theirs))
+    distances, partners = np.full(len(ours), np.inf), np.full(len(ours), -1)
+    if found.any() and others.any():
+        tree, numbers = scipy.spatial.KDTree(theirs[others]), numbers[others]
+        distances[found] = tree.query(ours[found])[0]
+        ties = tree.query_ball_point(ours[found], distances[found] * (1 + 1e-12))
+        partners[found] = [numbers[each].max() for each in ties]
+    return distances, partners
 
 
 def _stacked(aligned: AlignedCubes, samples: xr.DataArray | None) -> Numbers:
