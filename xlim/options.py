@@ -79,9 +79,10 @@ class set_options:
 
 
 def scratch_dir() -> str:
-    """Return the folder that holds scratch files."""
+    """Return the folder that holds scratch files, which dask may not have made yet."""
     folder = OPTIONS["scratch_dir"] or dask.config.get("temporary-directory", None)
-    return os.path.abspath(folder or tempfile.gettempdir())
+    os.makedirs(folder := os.path.abspath(folder or tempfile.gettempdir()), exist_ok=True)
+    return str(folder)
 
 
 def positive_integer(value: Any, name: str) -> int:

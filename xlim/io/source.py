@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gzip
 import os
-import tempfile
+import threading
+import uuid
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,29 +28,53 @@ class Source:
     """A file as it was when it was opened. A gzipped one is unpacked to scratch, once."""
 
     def __init__(self, name: str) -> None:
-        self.name = self._path = name
-        if is_gzipped(name):
-            descriptor, self._path = tempfile.mkstemp(prefix="xlim-", dir=scratch_dir())
-            weakref.finalize(self, _remove, self._path)
-            with open(descriptor, "wb") as target:
-                _unpack(name, target)
-        self.state = self._state()
-        self.size = self.state[0]
+        self.name, self.state = name, _state(name)
+        self._unpacked = _Unpacked(name) if is_gzipped(name) else None
+        with self.path() as path:
+            self.size = os.path.getsize(path)
 
-    def __deepcopy__(self, memo: Any) -> Source:
-        return self  # a copy would not keep the unpacked file alive
+    def __deepcopy__(self, memo: object) -> Source:
+        return self  # a copy would unpack the file again
 
     @contextlib.contextmanager
     def path(self) -> Iterator[str]:
         """Yield the path to read from."""
-        if self._state() != self.state:
+        if not (self._unpacked and self._unpacked.is_here) and _state(self.name) != self.state:
             raise FileError(self.name, "has changed since it was opened. Open it again.")
+        path = self._unpacked.path() if self._unpacked else self.name
         with reading(self.name):
-            yield self._path
+            yield path
 
-    def _state(self) -> tuple[int, int]:
-        status = os.stat(self._path)
-        return status.st_size, status.st_mtime_ns
+
+class _Unpacked:
+    """A file, unpacked. Each process has its own, since none knows how long another's lasts."""
+
+    def __init__(self, name: str, folder: str | None = None, elsewhere: str | None = None) -> None:
+        self._name, self._folder, self._elsewhere = name, folder or scratch_dir(), elsewhere
+        self._path, self._lock = "", threading.Lock()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Unpacked, (self._name, self._folder, self._path or self._elsewhere)
+
+    @property
+    def is_here(self) -> bool:
+        return bool(self._path)
+
+    def path(self) -> str:
+        with self._lock:
+            self._path = self._path or self._made()
+            return self._path
+
+    def _made(self) -> str:
+        os.makedirs(self._folder, exist_ok=True)
+        path = os.path.join(self._folder, f"xlim-{uuid.uuid4().hex}")
+        weakref.finalize(self, _remove, path)
+        try:
+            os.link(self._elsewhere or "", path)  # which takes no time and no space
+        except OSError:
+            with open(path, "xb", opener=functools.partial(os.open, mode=0o600)) as target:
+                _unpack(self._name, target)
+        return path
 
 
 def on_demand(read: Callable[[Window], Numbers], shape: tuple[int, ...], dtype: Any) -> Any:
@@ -97,6 +123,11 @@ def _unpack(name: str, target: Any) -> None:
         while part := packed.read(2**22):
             require_unpackable(name, target.tell() + len(part))
             target.write(part)
+
+
+def _state(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
 
 
 def _remove(path: str) -> None:
