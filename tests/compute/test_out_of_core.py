@@ -2,8 +2,11 @@ import collections
 import concurrent.futures
 import errno
 import gc
+import gzip
 import os
 import shutil
+import tracemalloc
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -16,7 +19,7 @@ from hypothesis import strategies as st
 
 import xlim
 from tests.support import CYLINDRICAL, assert_close, box, no_computing, noise, quiet, trio
-from xlim.compute import scratch
+from xlim.compute import scratch, staging
 from xlim.fourier import fft, sky_pass
 
 CATALOG = {dim: np.random.default_rng(i).uniform(0, 6, 200) for i, dim in enumerate("xyz")}
@@ -263,3 +266,41 @@ def test_threads_and_the_fft_library_change_nothing(threads, monkeypatch):
     with xlim.set_options(fft_threads=threads):
         assert_close(reconstruct(tracers), expected[0])
         assert_close(tracers.a.lim.convolve_beam("9 Mpc", periodic=True), expected[1])
+
+
+def test_a_file_is_read_again_and_not_copied_to_scratch(staged, monkeypatch):
+    cube, sizes, store = trio()[0].a.where(lambda each: each.x > 8), [], staging.store
+    cube.lim.to_netcdf("in.nc")
+    monkeypatch.setattr(staging, "store", lambda a, *args: sizes.append(a.dtype) or store(a, *args))
+    with xlim.set_options(memory_budget="40 kB"):
+        spectrum = xlim.open_cube("in.nc", chunks={"z": 1}).lim.power_spectrum()
+    assert sizes == [np.complex128]
+    assert_close(spectrum.compute(), cube.lim.power_spectrum())
+
+
+def test_the_scratch_of_earlier_steps_counts_towards_the_space_needed(staged, monkeypatch):
+    cube = trio((24, 14, 16))[0].a.chunk(z=2)
+    usage = psutil.disk_usage(".")._replace(free=4 * cube.nbytes)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    smoothed = cube.lim.smooth("5 Mpc")
+    with pytest.raises(OSError, match="scratch space"):
+        smoothed.lim.smooth("5 Mpc")
+
+
+def test_laying_out_a_wide_grid_takes_little_memory():
+    cube = box(da.zeros((4, 3000, 3000), chunks=(1, -1, -1), dtype="f4"))
+    cube[:, :8, :8].lim.power_spectrum()  # so that imports are not counted
+    tracemalloc.start()
+    try:
+        spectrum = cube.lim.power_spectrum()
+        assert tracemalloc.get_traced_memory()[1] < 48 * 2**20
+    finally:
+        tracemalloc.stop()
+    assert 2 * spectrum.n_modes.sum() == cube.size - 1
+
+
+def test_a_gzipped_cube_opens_before_dask_has_made_its_folder(tmp_path):
+    box().lim.to_fits("cube.fits")
+    Path("cube.fits.gz").write_bytes(gzip.compress(Path("cube.fits").read_bytes()))
+    with dask.config.set(temporary_directory=str(tmp_path / "later")):
+        assert_close(xlim.open_cube("cube.fits.gz").values, box().values)

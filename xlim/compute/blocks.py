@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xlim._deferred import da
 from xlim._limits import in_bytes
 from xlim._types import Array, Chunks
 from xlim.compute import cluster, staging
@@ -104,7 +103,7 @@ def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
 def _recut(array: Array, chunks: Chunks) -> tuple[Array, Array | None]:
     """Return an array in new chunks, and what it is read from if that can be read again."""
     if not is_lazy(array):
-        return da.from_array(array, chunks, name=False), None
+        return staging.from_memory(array, chunks), None
     largest = math.prod(array.chunksize)
     drawn_on = Layout(array.chunks, chunks, array.dtype).footprint()
     is_local = drawn_on <= 2 * (largest + math.prod(map(max, chunks)))

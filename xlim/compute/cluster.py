@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import os
 import sys
-import uuid
-from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
-from xlim._deferred import da, dask
-from xlim._types import Array
+from xlim._deferred import dask
+from xlim._warning import warn
 from xlim.options import OPTIONS
 
+if TYPE_CHECKING:
+    from distributed import Client, Worker
 
-def current_client() -> Any:
+
+def current_client() -> Client | None:
     """Return the client that dask would compute with, if any."""
     if "distributed" not in sys.modules:
         return None
@@ -26,7 +24,7 @@ def current_client() -> Any:
     return owner if isinstance(owner, Client) else None
 
 
-def current_worker() -> Any:
+def current_worker() -> Worker | None:
     """Return the worker on which this thread runs a task, if any."""
     try:
         return sys.modules["distributed"].get_worker()
@@ -37,7 +35,7 @@ def current_worker() -> Any:
 def tasks_per_process() -> int:
     """Return how many tasks share one process's memory."""
     if client := current_client():
-        return int(max(client.nthreads().values(), default=1))
+        return int(max(client.nthreads().values(), default=0) or _threads_asked_for(client))
     from dask.system import CPU_COUNT
 
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
@@ -57,97 +55,15 @@ def scratch_is_shared() -> bool:
     return loopback or isinstance(client.cluster, LocalCluster)
 
 
-def remove_when_forgotten(path: str) -> None:
-    """Have the scheduler remove a file once nothing needs the running task any more.
-
-    Only the scheduler learns of that after an error, an interrupt or the death of a worker.
-    """
-    from distributed import get_client
-
-    get_client().run_on_scheduler(_watch, current_worker().get_current_task(), path)
-
-
-class _Janitor:
-    """A scheduler plug-in, duck-typed so that importing xlim does not import distributed."""
-
-    name = "xlim-scratch"
-
-    def __init__(self) -> None:
-        self.files: dict[Any, list[str]] = {}
-
-    def transition(self, key: Any, start: str, finish: str, *args: Any, **kwargs: Any) -> None:
-        if finish == "forgotten":
-            self.sweep(key)
-
-    async def close(self) -> None:
-        for key in list(self.files):
-            self.sweep(key)
-
-    def sweep(self, key: Any) -> None:
-        for path in self.files.pop(key, []):
-            with contextlib.suppress(OSError):
-                os.remove(path)
-
-
-def _watch(key: Any, path: str, dask_scheduler: Any = None) -> None:
-    if _Janitor.name not in dask_scheduler.plugins:
-        from distributed import SchedulerPlugin
-
-        dask_scheduler.add_plugin(type("Janitor", (_Janitor, SchedulerPlugin), {})())
-    janitor = dask_scheduler.plugins[_Janitor.name]
-    janitor.files.setdefault(key, []).append(path)
-    if key not in dask_scheduler.tasks:
-        janitor.sweep(key)
-
-
-@contextlib.contextmanager
-def streamed_here(arrays: Sequence[Array]) -> Iterator[list[Array]]:
-    """Start lazy arrays on the cluster, if any, and yield copies that fetch them block by block.
-
-    A file is thus written by this process alone: workers need not see it, and one that dies
-    cannot damage it.
-    """
-    client = current_client()
-    with (
-        dask.config.set(scheduler="threads")
-        if client or _uses_processes()
-        else contextlib.nullcontext()
+def _threads_asked_for(client: Client) -> int:
+    """Return the threads of a worker that is still queued, from the cluster's description of it."""
+    options = (getattr(client.cluster, "new_spec", None) or {}).get("options", {})
+    if count := options.get("nthreads") or (options.get("cores") or 0) // (
+        options.get("processes") or 1
     ):
-        if client is None or not arrays:
-            yield list(arrays)
-        else:
-            yield from _fetching(client, arrays)
-
-
-def _uses_processes() -> bool:
-    return dask.config.get("scheduler", None) in ("processes", "multiprocessing")
-
-
-def _fetching(client: Any, arrays: Sequence[Array]) -> Iterator[list[Array]]:
-    from distributed import futures_of
-
-    started = client.persist(list(arrays))
-    pending = [_Pending(array, futures_of(array)) for array in started]
-    del started  # from here on, a block is freed on the cluster as soon as it is fetched
-    try:
-        yield [each.copy() for each in pending]
-    finally:
-        # A traceback may keep these alive, and with them the cluster's scratch files.
-        for future in [future for each in pending for future in each.futures.values()]:
-            future.release()
-
-
-class _Pending:
-    def __init__(self, array: Array, futures: Sequence[Any]) -> None:
-        self.futures = {future.key[1:]: future for future in futures}
-        self.chunks, self.dtype = array.chunks, array.dtype
-
-    def copy(self) -> Array:
-        name = f"fetch-{uuid.uuid4().hex}"
-        graph = {(name, *block): (functools.partial(self.fetch, block),) for block in self.futures}
-        return da.Array(graph, name, self.chunks, dtype=self.dtype)
-
-    def fetch(self, block: tuple[int, ...]) -> Any:
-        values = self.futures[block].result()
-        self.futures[block].release()
-        return values
+        return int(count)
+    warn(
+        "No worker has started, so the memory budget is shared out as if each had one thread. "
+        "Call client.wait_for_workers(1) first."
+    )
+    return 1

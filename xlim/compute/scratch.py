@@ -16,7 +16,7 @@ import numpy as np
 
 from xlim._limits import in_bytes
 from xlim._types import Numbers
-from xlim.compute import cluster
+from xlim.compute import cluster, janitor
 
 _SHORTEST_READ = 2**14
 _FIX = "Free some space, or choose a larger disk with xlim.set_options(scratch_dir=...)."
@@ -42,7 +42,7 @@ class Scratch:
     last, and meanwhile pile up the blocks that wait for it.
     """
 
-    def __init__(self, folder: str, size: int, source_name: str | None) -> None:
+    def __init__(self, folder: str, size: int, source_name: str) -> None:
         self._folder, self._size, self._source_name = folder, size, source_name
         self._lock = threading.Lock()
         # One for each thread, since writes to one file take turns.
@@ -54,7 +54,7 @@ class Scratch:
     def store(self) -> Store:
         """Return the store, which lives only as long as some record in it does."""
         if cluster.current_worker():
-            return _SharedFiles(self._folder)
+            return _SharedFiles(self._folder, self._source_name)
         with self._lock:
             file = self._files.get(threading.get_ident())
             if file is None or file.is_discarded:
@@ -66,7 +66,6 @@ class Scratch:
 
 def require_space(folder: str, size: int) -> None:
     """Refuse work whose scratch files may not fit."""
-    os.makedirs(folder, exist_ok=True)  # dask's temporary-directory need not exist yet
     free = shutil.disk_usage(folder).free
     if size > free:
         raise OSError(
@@ -117,15 +116,16 @@ class _NamelessFile:
 class _SharedFiles:
     """A private file for each record, for workers that share a disk."""
 
-    def __init__(self, folder: str) -> None:
-        self._folder = folder
+    def __init__(self, folder: str, source_name: str) -> None:
+        self._folder, self._source_name = folder, source_name
 
     def write(self, parts: Iterable[Numbers], size: int) -> str:
-        os.makedirs(self._folder, exist_ok=True)
-        descriptor, path = tempfile.mkstemp(prefix="xlim-", dir=self._folder)
+        folder = os.path.join(self._folder, self._source_name)
+        if not os.path.isdir(folder):
+            janitor.open_folder(folder, self._source_name)
+        descriptor, path = tempfile.mkstemp(dir=folder)
         file = os.fdopen(descriptor, "wb")
         try:
-            cluster.remove_when_forgotten(path)
             for part in parts:
                 _write(file, part, self._folder)
         finally:

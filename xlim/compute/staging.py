@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -22,6 +22,8 @@ from xlim.compute import scratch
 from xlim.compute.stored import Layout, Record, Stored, write_block
 from xlim.options import scratch_dir
 
+_SMALL_BYTES = 2**16
+
 
 class Source(Protocol):
     """Gives any block of an array, as often as it is asked."""
@@ -32,17 +34,13 @@ class Source(Protocol):
 def store(array: Array, chunks: Chunks | None = None) -> Array:
     """Return a source in scratch. If the disk is too small for it, refuse before any work."""
     scratch.require_space(scratch_dir(), array.nbytes + sum(size for _, size in barriers(array)))
-    layout, name = Layout(array.chunks, chunks or array.chunks, array.dtype), _name("stored")
-    records = written(array, layout, name)
-    return _barrier(name, functools.partial(Stored.of, layout), [records], array.nbytes)
-
-
-def written(array: Array, layout: Layout, source_name: str | None = None) -> Array:
-    """Write each block to scratch, and return their records, for the source that is named."""
+    layout, name = Layout(array.chunks, chunks or array.chunks, array.dtype), new_name("stored")
     _discard_on_failure()
-    space = scratch.Scratch(scratch_dir(), array.nbytes, source_name)
-    kernel, meta = functools.partial(_write, layout, space), np.empty((0,) * array.ndim, object)
-    return array.map_blocks(kernel, name=_name("write"), meta=meta)
+    write = functools.partial(_write, layout, scratch.Scratch(scratch_dir(), array.nbytes, name))
+    records = array.map_blocks(
+        write, name=new_name("write"), meta=np.empty((0,) * array.ndim, object)
+    )
+    return _barrier(name, functools.partial(Stored.of, layout), [records], array.nbytes)
 
 
 def file_behind(array: Array, chunks: Chunks) -> Array | None:
@@ -55,21 +53,46 @@ def file_behind(array: Array, chunks: Chunks) -> Array | None:
     file = array.dask.layers.get(key, {}).get(key)
     if not type(file).__module__.startswith("xarray"):  # others may need dask to hold a lock
         return None
-    graph = {(name := _name("file"),): (functools.partial(_File, file, chunks),)}
+    graph = {(name := new_name("file"),): (functools.partial(_Sliced, file, chunks),)}
     return da.Array(graph, name, (), dtype=object)
 
 
 def gate(arrays: Sequence[Array]) -> Array:
     """Return a lazy scalar that is ready once all of the arrays have been computed."""
     done = [array.map_blocks(_nothing, meta=np.empty((0,) * array.ndim)) for array in arrays]
-    return _barrier(_name("gate"), _nothing, done, 0)
+    return _barrier(new_name("gate"), _nothing, done, 0)
 
 
 def read(source: Array, chunks: Chunks, dtype: DTypeLike, *gates: Array) -> Array:
     """Return the array that a source holds, read only once the gates are ready too."""
-    axes, meta = list(range(len(chunks))), np.empty((0,) * len(chunks), dtype)
+    places = np.ndindex(*map(len, chunks))
+    readers = (functools.partial(_read, block_id) for block_id in places)
+    # Not map_blocks, which dask would fuse with what follows. A cluster holds back tasks that
+    # need as little as these do until there is room, and that is what keeps memory bounded.
+    return from_functions(readers, chunks, dtype, source, *gates)
+
+
+def from_functions(
+    makers: Iterable[Callable[..., Numbers]], chunks: Chunks, dtype: DTypeLike, *scalars: Array
+) -> Array:
+    """Return the lazy array whose blocks, in order, these functions make from lazy ``scalars``."""
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, places = new_name("read"), np.ndindex(*map(len, chunks))
+    keys = [(each.name,) for each in scalars]
+    layer = {(name, *place): (make, *keys) for place, make in zip(places, makers, strict=True)}
+    return da.Array(
+        HighLevelGraph.from_collections(name, layer, scalars), name, chunks, dtype=dtype
+    )
+
+
+def from_memory(array: Numbers, chunks: Chunks) -> Array:
+    """Return an array in chunks. A small one travels within the tasks that use it."""
+    if array.nbytes > _SMALL_BYTES:
+        return da.from_array(array, chunks, name=False)
+    meta = np.empty((0,) * array.ndim, array.dtype)
     return da.map_blocks(
-        _read, source, *gates, chunks=chunks, new_axis=axes, meta=meta, name=_name("read")
+        _Sliced(array, chunks).block, chunks=chunks, meta=meta, name=new_name("small")
     )
 
 
@@ -82,7 +105,7 @@ def barriers(array: Array) -> frozenset[tuple[str, int]]:
 
 
 @dataclass(frozen=True)
-class _File:
+class _Sliced:
     array: Any
     chunks: Chunks
 
@@ -101,7 +124,8 @@ def _barrier(name: str, kernel: Callable[..., Any], arrays: Sequence[Array], siz
     return da.Array(HighLevelGraph.from_collections(name, layer, arrays), name, (), dtype=object)
 
 
-def _name(kind: str) -> str:
+def new_name(kind: str) -> str:
+    """Return a name that no other array has."""
     return f"xlim-{kind}-{uuid.uuid4().hex}"
 
 
@@ -115,7 +139,7 @@ def _write(
     return write_block(layout, block_id, block, space.store())
 
 
-def _read(source: Source, *gates: None, block_id: tuple[int, ...] = ()) -> Numbers:
+def _read(block_id: tuple[int, ...], source: Source, *gates: None) -> Numbers:
     return source.block(block_id)
 
 

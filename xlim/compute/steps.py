@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from xlim._deferred import da
 from xlim._types import Array
-from xlim.compute import threads
+from xlim.compute import staging, threads
 from xlim.compute.blocks import Blocks
 from xlim.compute.nested import Nested, filled, is_lazy, leaves
 
@@ -93,7 +93,7 @@ def _cut(array: Array, axes: Sequence[str], chunks: Mapping[str, tuple[int, ...]
     own = tuple(chunks[axis] if n > 1 else (n,) for axis, n in zip(axes, array.shape, strict=True))
     if is_lazy(array):
         return array.rechunk(own, method="tasks")
-    return da.from_array(np.asarray(array), own, name=False)
+    return staging.from_memory(np.asarray(array), own)
 
 
 def _in_step(arguments: Sequence[Nested | Blocks], cut: list[list[Array]]) -> list[Array]:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xlim._deferred import da
 from xlim._types import Array, Numbers
 from xlim.compute import cluster, staging
 from xlim.compute.blocks import Blocks, slabs
@@ -44,7 +43,7 @@ def scan_fields(kernel: Callable[[list[Planes]], Numbers], stack: Array, result:
             planes = (*chunks[:-4], (1,) * count, (1,) * depth, (ny,), (nx,))
             source = staging.store(slabs(stack).arrays, planes)
             scan = functools.partial(_scan_stored, kernel, batch, count)
-            numbers = da.from_array(field_numbers(batch), chunks[:-4])
+            numbers = staging.from_memory(field_numbers(batch), chunks[:-4])
             return Step(scan, ["", ""], result)(numbers, source)
         stack = Blocks(stack, [chunks]).arrays
     return Step(functools.partial(_scan, kernel), ["cube z y x"], result)(stack)

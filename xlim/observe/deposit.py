@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-import uuid
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from xlim._deferred import da
 from xlim._types import Array, Numbers
 from xlim.compute.chunking import slab_chunks
+from xlim.compute.staging import from_functions
 
 _POINTS_AT_ONCE = 2**16
 
@@ -30,16 +29,14 @@ def deposit(
     kernel = functools.partial(_slab, shape, cloud, periodic)
     if not lazy:
         return kernel(range(shape[0]), points, weights)
-    chunks = slab_chunks(shape, 8)
-    order = np.argsort(points[0])
-    depths, graph, name = points[0, order], {}, f"deposit-{uuid.uuid4().hex}"
-    for number, (start, stop) in enumerate(itertools.pairwise(np.cumsum([0, *chunks[0]]))):
-        shifts = (-shape[0], 0, shape[0]) if periodic else (0,)
+    chunks, order = slab_chunks(shape, 8), np.argsort(points[0])
+    depths, shifts = points[0, order], (-shape[0], 0, shape[0]) if periodic else (0,)
+    slabs = []
+    for start, stop in itertools.pairwise(np.cumsum([0, *chunks[0]])):
         spans = [np.searchsorted(depths, [start - 1 + shift, stop + shift]) for shift in shifts]
         near = np.unique(np.concatenate([order[first:last] for first, last in spans]))
-        task = functools.partial(kernel, range(start, stop), points[:, near], weights[near])
-        graph[name, number, 0, 0] = (task,)
-    return da.Array(graph, name, chunks, dtype=float)
+        slabs.append(functools.partial(kernel, range(start, stop), points[:, near], weights[near]))
+    return from_functions(slabs, chunks, float)
 
 
 def nearest(points: Numbers) -> Numbers:

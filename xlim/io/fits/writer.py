@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from typing import IO
 
@@ -11,7 +12,7 @@ import xarray as xr
 from xlim._deferred import da, fits
 from xlim._types import Numbers, PathLike
 from xlim.compute.blocks import slabs
-from xlim.compute.cluster import streamed_here
+from xlim.compute.delivery import write_here
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.io.atomic import refuse_other_ending, replacing
@@ -50,8 +51,7 @@ def to_fits(cube: xr.DataArray, path: PathLike, *, overwrite: bool = True) -> No
             file.write(header.tostring().encode("ascii"))
             planes, end = _Planes(file, values.shape), file.tell() + values.nbytes
             if is_lazy(values):
-                with streamed_here([values]) as (local,):
-                    da.store(local, planes, lock=False)
+                write_here([values], functools.partial(da.store, targets=[planes], lock=False))
             else:
                 planes[tuple(slice(0, length) for length in values.shape)] = values
             file.truncate(end + -end % BLOCK)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import importlib.util
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 
-from xlim._types import PathLike
-from xlim.compute.cluster import streamed_here
+from xlim._types import Array, PathLike
+from xlim.compute.delivery import write_here
 from xlim.cube.axes import find_axes
 from xlim.io.atomic import refuse_other_ending, replacing
+from xlim.io.netcdf.handles import forget
 from xlim.io.netcdf.stored_form import encode
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**16, 2**22  # voxels
@@ -53,8 +53,11 @@ def to_netcdf(
         if chunks := _disk_chunks(dataset[name]):
             encoding[name] = {"chunksizes": chunks, "zlib": compress, "complevel": 1}
     size = 0 if compress else dataset.nbytes
-    with replacing(path, size, overwrite=overwrite) as draft, _computed_here(dataset) as local:
-        local.to_netcdf(draft, engine="netcdf4", encoding=encoding)
+    with replacing(path, size, overwrite=overwrite) as draft:
+        try:
+            _write(dataset, xr.Dataset.to_netcdf, draft, engine="netcdf4", encoding=encoding)
+        finally:
+            forget(draft)  # a deferred write that fails leaves the file open
 
 
 def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool = True) -> None:
@@ -83,11 +86,8 @@ def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool =
             )
         elif variable.dtype.kind == "U":
             dataset[name] = variable.astype(object)
-    with (
-        replacing(path, 0, overwrite=overwrite, folder=True) as draft,
-        _computed_here(dataset) as local,
-    ):
-        local.to_zarr(draft, consolidated=False)
+    with replacing(path, 0, overwrite=overwrite, folder=True) as draft:
+        _write(dataset, xr.Dataset.to_zarr, draft, consolidated=False)
 
 
 def require_zarr() -> None:
@@ -96,12 +96,17 @@ def require_zarr() -> None:
         raise ImportError("Zarr stores need the zarr package: pip install zarr")
 
 
-@contextlib.contextmanager
-def _computed_here(dataset: xr.Dataset) -> Iterator[xr.Dataset]:
+def _write(
+    dataset: xr.Dataset, method: Callable[..., object], draft: str, **options: object
+) -> None:
     lazy = {name: variable for name, variable in dataset.variables.items() if variable.chunks}
-    with streamed_here([variable.data for variable in lazy.values()]) as arrays:
+
+    def write(arrays: Sequence[Array], compute: bool) -> object:
         pairs = zip(lazy.items(), arrays, strict=True)
-        yield dataset.assign({name: variable.copy(data=array) for (name, variable), array in pairs})
+        local = dataset.assign({name: each.copy(data=array) for (name, each), array in pairs})
+        return method(local, draft, compute=compute, **options)
+
+    write_here([variable.data for variable in lazy.values()], write)
 
 
 def _disk_chunks(cube: xr.DataArray) -> tuple[int, ...] | None:
