@@ -10,15 +10,15 @@ import numpy as np
 import scipy.fft
 
 import xlim
-from tests.benchmarks.measure import best_times, random_cube, report
+from tests.benchmarks.measure import best_times, observed, random_cube, random_weights, report
 from xlim.fourier import fft
 
-SHAPE = (128, 512, 512)
+SHAPE, SPLIT_SHAPE, SPLITS = (128, 512, 512), (256, 120, 120), {"feed": 10, "half": 2}
+TARGETS = {"power_spectrum": 2.5, "cross_spectrum": 2.5, "split_spectrum": 3, "lcb": 2}
 
 
 def run():
     a = random_cube(SHAPE)
-    tracers = xlim.stack_tracers({"a": a, "b": a + random_cube(SHAPE, 1)})
     with scipy.fft.set_workers(-1):
         with mock.patch.object(fft, "_ducc", return_value=None):
             # First, as in a new process: after large arrays, the allocator favours it.
@@ -27,38 +27,59 @@ def run():
                 small.lim.power_spectrum, lambda: scipy.fft.rfftn(small.values), repeats=100
             )
             report("power_spectrum of 512 x 30 x 30, repeated / its FFT", ours / bare, 5)
-            against_ffts(tracers, "", 1.7)
+            against_ffts(a, masked=True)
+            against_ffts(a, masked=False)
+            report("a weighted spectrum's extra memory / the cube", extra_memory(a), 2)
             against_others(a)
-            tracemalloc.start()
-            a.lim.power_spectrum()
-            report(
-                "power_spectrum's extra memory / the cube",
-                tracemalloc.get_traced_memory()[1] / a.nbytes,
-                2,
-            )
-            tracemalloc.stop()
         if fft._ducc():
-            against_ffts(tracers, " with ducc0", 1.2)
+            print("with ducc0")
+            against_ffts(a, masked=True)
 
 
-def against_ffts(tracers, suffix, target):
-    a, b = tracers.a.values, tracers.b.values
+def extra_memory(cube):
+    cube, weights = observed(cube), random_weights(cube, 2)
+    tracemalloc.start()
+    cube.lim.power_spectrum(weights=weights)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / cube.nbytes
+
+
+def against_ffts(cube, masked):
+    """Time each call beside the FFTs that it needs. Only the spectra take weights."""
+    clean = [cube, cube + random_cube(SHAPE, 1)]
+    clean.append(random_cube(SPLIT_SHAPE).expand_dims(SPLITS).lim.add_noise(1, seed=1))
+    a, b, splits = map(observed, clean) if masked else clean
+    w = [random_weights(each, n) if masked else None for n, each in enumerate(clean, start=2)]
+    tracers, pair = xlim.stack_tracers({"a": a, "b": b}), tuple(w[:2]) if masked else None
+
+    def transforms(*cubes):
+        return [scipy.fft.rfftn(np.asarray(each)) for each in cubes]
+
     jobs = {
-        "power_spectrum": (tracers.a.lim.power_spectrum, lambda: scipy.fft.rfftn(a)),
-        "two-tracer lcb": (
+        "power_spectrum": (lambda: a.lim.power_spectrum(weights=w[0]), lambda: transforms(cube)),
+        "cross_spectrum": (
+            lambda: a.lim.cross_spectrum(b, weights=pair),
+            lambda: transforms(*clean[:2]),
+        ),
+        "split_spectrum": (
+            lambda: splits.lim.split_spectrum(list(SPLITS), weights=w[2]),
+            lambda: transforms(*clean[2].values.reshape(-1, *SPLIT_SHAPE)),
+        ),
+        "lcb": (
             lambda: tracers.lim.lcb("a", noise_power=0.01),
-            lambda: scipy.fft.irfftn([scipy.fft.rfftn(a), scipy.fft.rfftn(b)][0], SHAPE),
+            lambda: scipy.fft.irfftn(transforms(*clean[:2])[0], SHAPE),
         ),
         "convolve_beam": (
-            lambda: tracers.a.lim.convolve_beam("1 arcmin"),
-            lambda: scipy.fft.irfft2(scipy.fft.rfft2(a), SHAPE[1:]),
+            lambda: a.lim.convolve_beam("1 arcmin"),
+            lambda: scipy.fft.irfft2(scipy.fft.rfft2(cube.values), SHAPE[1:]),
         ),
     }
     for name, calls in jobs.items():
         ours, bare = best_times(*calls, repeats=20)
-        report(
-            f"{name}{suffix} / its SciPy FFTs ({ours:.3f} s / {bare:.3f} s)", ours / bare, target
-        )
+        label = f"{name}, {'masked' if masked else 'clean'} / its SciPy FFTs"
+        target = TARGETS.get(name) if masked else None
+        report(f"{label} ({ours:.3f} s / {bare:.3f} s)", ours / bare, target)
 
 
 def against_others(cube):

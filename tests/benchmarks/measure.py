@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import xlim
 
@@ -58,6 +59,20 @@ def random_cube(shape, seed=0):
         shape, band=("28 GHz", "32 GHz"), pixel_size="0.25 arcmin", line="CO(1-0)"
     )
     return grid.copy(data=np.random.default_rng(seed).standard_normal(shape, np.float32))
+
+
+def observed(cube):
+    """Give a cube a round footprint, and flag a tenth of its channels."""
+    depth, ny, nx = cube.shape[-3:]
+    y, x = np.ogrid[-1 : 1 : ny * 1j, -1 : 1 : nx * 1j]
+    kept = np.random.default_rng(0).permutation(depth) >= depth // 10
+    footprint = xr.DataArray(np.hypot(y, x) <= 1, dims=cube.dims[-2:])
+    return cube.where(footprint).where(xr.DataArray(kept, dims=cube.dims[-3]))
+
+
+def random_weights(cube, seed):
+    """Return weights that vary threefold from voxel to voxel."""
+    return cube.copy(data=np.random.default_rng(seed).random(cube.shape, np.float32) + 0.5)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import dask.array as da
 import xarray as xr
 
 import xlim
-from tests.benchmarks.measure import fresh, report
+from tests.benchmarks.measure import fresh, observed, report
 
 LARGE, SMALL = (512, 1024, 1024), (240, 480, 480)  # 2 GiB, and a tenth of that
 SMALL_BUDGET = "200 MiB"
@@ -19,7 +19,7 @@ def write_tracers(path, shape):
         shape, band=("28 GHz", "32 GHz"), pixel_size="0.25 arcmin", line="CO(1-0)"
     )
     a = grid.copy(data=da.zeros(shape, dtype="f4", chunks=(8, -1, -1))).lim.add_noise(1, seed=1)
-    xr.Dataset({"a": a, "b": a.lim.add_noise(1, seed=2)}).lim.to_netcdf(path)
+    xr.Dataset({"a": observed(a), "b": observed(a.lim.add_noise(1, seed=2))}).lim.to_netcdf(path)
 
 
 def copy(source, target):
@@ -69,7 +69,7 @@ def run():
         copying, _ = fresh(copy, source, second)
         os.remove(second), os.remove(first)
         seconds, peak = fresh(lcb, source, first)
-        report("lcb, 2 GiB a tracer: peak GiB", peak, 1)
+        report("masked lcb, 2 GiB a tracer: peak GiB", peak, 1)
         report(
             f"  its time / a dask copy of both ({seconds:.1f} s / {copying:.1f} s)",
             seconds / copying,
@@ -97,5 +97,5 @@ def run():
             write_tracers(source, doubled)
             seconds, peak = fresh(spectrum, source, first, budget)
             times.append(per_voxel(seconds, doubled))
-        report(f"power spectrum, 4 GiB ({seconds:.1f} s): peak GiB", peak, 1)
+        report(f"masked spectrum, 4 GiB ({seconds:.1f} s): peak GiB", peak, 1)
         report("  its time per voxel / that at a tenth of the size", times[1] / times[0], 1.5)
