@@ -122,7 +122,8 @@ def test_lcb_computes_each_tracer_once_and_transforms_no_mask(staged, monkeypatc
 
 @quiet
 @pytest.mark.parametrize("call", ["smooth", "power", "lcb", "pooled", "shares", "chain"])
-def test_dask_never_holds_more_than_a_few_blocks(call):
+@pytest.mark.parametrize("from_file", [False, True])
+def test_dask_never_holds_more_than_a_few_blocks(call, from_file):
     def size(value):
         return sum(map(size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
 
@@ -136,12 +137,16 @@ def test_dask_never_holds_more_than_a_few_blocks(call):
         )
 
     held, tracers = [], trio((2, 32, 32, 32))[0].chunk(field=1, z=2)
+    tracers = tracers.where(tracers.x > 8)
+    if from_file:
+        tracers.lim.to_netcdf("in.nc")
+        tracers = xlim.open_dataset("in.nc", chunks={"field": 1, "z": 2})
     with (
         xlim.set_options(memory_budget="800 kB"),
         dask.callbacks.Callback(posttask=note),
         dask.config.set(scheduler="sync"),
     ):
-        CALLS[call](tracers.where(tracers.x > 8)).lim.to_netcdf("out.nc")
+        CALLS[call](tracers).lim.to_netcdf("out.nc")
     assert max(held) < tracers.nbytes / 4
 
 

@@ -53,8 +53,9 @@ def file_behind(array: Array, chunks: Chunks) -> Array | None:
     file = array.dask.layers.get(key, {}).get(key)
     if not type(file).__module__.startswith("xarray"):  # others may need dask to hold a lock
         return None
-    graph = {(name := new_name("file"),): (functools.partial(_Sliced, file, chunks),)}
-    return da.Array(graph, name, (), dtype=object)
+    # As data, not a task: dask would read all of the first file whose task was done.
+    name = new_name("file")
+    return da.Array({(name,): _Sliced(file, chunks)}, name, (), dtype=object)
 
 
 def gate(arrays: Sequence[Array]) -> Array:
