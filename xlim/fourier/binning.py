@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ class BinAxis(NamedTuple):
 
 @dataclass(frozen=True)
 class Binning:
-    """Spherical or cylindrical bins on a grid. The mode k = 0 is in none of them.
+    """Spherical or cylindrical bins on a grid. The mode k = 0 is counted in none of them.
 
     Each mode counts ``mode_weight(k_perp, k_par)`` times: 0 or 1 for a cut in k, or a Legendre
     polynomial for a multipole.
@@ -39,6 +39,7 @@ class Binning:
     grid: Grid
     axes: tuple[BinAxis, ...]
     mode_weight: ModeFunction | None = None
+    spreads_to_mean: bool = False
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -75,10 +76,6 @@ class Binning:
         midpoints = np.add(axis.edges[:-1], axis.edges[1:]) / 2
         return np.divide(k_sums, counts, out=midpoints, where=counts > 0)
 
-    def weighted(self, mode_weight: ModeFunction | None) -> Binning:
-        """Return the same bins, with another weight for each mode."""
-        return replace(self, mode_weight=mode_weight)
-
     def sum_of(self, function: ModeFunction) -> Numbers:
         """Sum a function over each bin's modes, with their weights."""
 
@@ -95,15 +92,14 @@ class Binning:
         return self._folded_total(fold(values), rows)
 
     def spread(self, table: Numbers, rows: range) -> Numbers:
-        """Give each folded mode its bin's entry of ``table``: the last if it has no bin or weight.
-
-        The mode k = 0 gets the entry of the bin that its wavenumber lies in.
-        """
+        """Give each folded mode its bin's entry of ``table``, or the last if it is in none."""
         runs = _runs(self.grid, self.axes, rows)
         shape = (self.grid.shape[0] // 2 + 1, len(rows), -1)
         values = np.repeat(table[runs.bins], runs.lengths).reshape(shape)
         if self.mode_weight:
             values[self.grid.tabulate(self.mode_weight, rows) == 0] = table[-1]
+        if rows.start == 0 and not self.spreads_to_mean:
+            values[0, 0, 0] = table[-1]
         return values
 
     def _folded_total(self, folded: Numbers, rows: range) -> Numbers:

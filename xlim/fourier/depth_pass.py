@@ -16,10 +16,11 @@ from xlim.compute import threads
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import scale
 from xlim.fourier.products import Products
-from xlim.fourier.response import Response
 
 Tile = tuple[Place, slice]  # a field, and some of its rows
 Finish = Callable[[Numbers], Numbers] | None
+# Turns one column of a filter's table into folded gains for some rows, as `Binning.spread` does.
+Response = Callable[[Numbers, range], Numbers]
 
 
 def reduce(

@@ -19,7 +19,6 @@ from xlim.fourier import depth_pass, sky_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
 from xlim.fourier.products import Products
-from xlim.fourier.response import Response
 from xlim.fourier.transform import Transform
 from xlim.fourier.weighting import Maps, Overlaps, Sums
 
@@ -68,7 +67,7 @@ class Modes:
             self._pencils, np.arange(modes.shape[-2])
         )
 
-    def combine(self, table: Array, response: Response) -> Array:
+    def combine(self, table: Array, response: depth_pass.Response) -> Array:
         """Return the cubes (..., output, z, y, x) that ``table`` (..., entry, output, cube) mixes.
 
         They are NaN where the first cube was. This comes last: it overwrites modes in memory.

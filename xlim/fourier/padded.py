@@ -9,15 +9,15 @@ import numpy as np
 from xlim._types import Numbers
 from xlim.compute import threads
 from xlim.fourier import depth_pass
+from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
-from xlim.fourier.response import BinnedResponse
 from xlim.fourier.transform import FlatBox
 
 
 def multiply(
     cubes: Numbers,
     table: Numbers,
-    response: BinnedResponse,
+    binning: Binning,
     *,
     shape: tuple[int, ...] | None = None,
     window: Numbers | None = None,
@@ -25,11 +25,11 @@ def multiply(
 ) -> Numbers:
     """Mix ``cubes`` (cube, z, y, x) with ``table`` (entry, output, cube), and crop to ``shape``.
 
-    The cubes are zero-padded to the response's grid; no FFT is spent on rows of pure padding.
+    The cubes are zero-padded to the binning's grid; no FFT is spent on rows of pure padding.
     ``window`` multiplies both the input and the output, and ``add`` adds the input to that, while
     each slab is in the cache.
     """
-    box, (_, ny, nx) = FlatBox(response.binning.grid), response.binning.grid.shape
+    box, (_, ny, nx) = FlatBox(binning.grid), binning.grid.shape
     modes = np.empty((*cubes.shape[:2], ny, nx // 2 + 1), complex_type(cubes.dtype))
     out = np.empty((table.shape[1], *(shape or cubes.shape[1:])), cubes.dtype)
 
@@ -50,7 +50,7 @@ def multiply(
         table,
         finish=box.finish,
         undo_finish=box.undo_finish,
-        response=response,
+        response=binning.spread,
         in_place=True,
     )[:, : out.shape[1]]
     threads.each(inverse, _slabs(mixed))

@@ -155,7 +155,6 @@ def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbe
     table = spectrum["power"].fillna(0).transpose(*dims).values
     table = table.reshape(binning.size, *table.shape[table.ndim - len(tail) :])
     bins = binning.spread(np.arange(binning.size + 1), octant.rows_of(grid))
-    bins[0, 0, 0] = binning.size
     matrices = table if tail else table[:, None, None]
     if not np.allclose(
         square_root(matrices) @ square_root(matrices).swapaxes(1, 2),

@@ -15,8 +15,7 @@ from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.fourier.grid import ModeFunction, within
-from xlim.fourier.response import FunctionResponse
+from xlim.fourier.grid import Grid, ModeFunction, within
 from xlim.observe.convolution import widened
 
 
@@ -105,10 +104,14 @@ def select_modes(
 def filtered(cube: xr.DataArray, gain: ModeFunction) -> xr.DataArray:
     """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
     aligned = AlignedCubes([cube])
-    response = FunctionResponse(aligned.grid, gain)
+    response = functools.partial(_tabulated, aligned.grid, gain)
     unity = np.ones((1,) * (len(aligned.extra) + 3))
     values = aligned.modes().combine(unity, response)
     return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
+
+
+def _tabulated(grid: Grid, gain: ModeFunction, unity: Numbers, rows: range) -> Numbers:
+    return grid.tabulate(gain, rows).astype(unity.dtype)
 
 
 def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:

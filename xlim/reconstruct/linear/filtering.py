@@ -15,9 +15,9 @@ from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import Binning
+from xlim.fourier.depth_pass import Response
 from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
-from xlim.fourier.response import BinnedResponse
 from xlim.spectra.bins import bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
 
@@ -142,7 +142,7 @@ def _table(aligned: AlignedCubes, filter: xr.Dataset) -> Array:
     )
 
 
-def _response(aligned: AlignedCubes, filter: xr.Dataset) -> BinnedResponse:
+def _response(aligned: AlignedCubes, filter: xr.Dataset) -> Response:
     k_range = tuple(map(float, filter.attrs.get("k_range", ALL_K)))
     cut = None if k_range == ALL_K else functools.partial(within, k_range)
-    return BinnedResponse(Binning(aligned.grid, stored_axes(filter), cut))
+    return Binning(aligned.grid, stored_axes(filter), cut).spread

@@ -16,7 +16,6 @@ from xlim.compute.threads import in_task
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
-from xlim.fourier.response import BinnedResponse
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, filled
 from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
@@ -54,7 +53,7 @@ class FieldPosterior:
     def memory(self) -> int:
         """Return roughly the most bytes that one field needs."""
         count, size = len(self.names), self.binning.grid.size
-        padded = self._responses()[0].binning.grid.size
+        padded = self._binnings()[0].grid.size
         return 8 * (size * (_VECTORS * count + self.samples) + 2 * padded * (count + 1))
 
     def __call__(
@@ -92,7 +91,7 @@ class FieldPosterior:
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
         prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
-        solver = Solver(sigma, prior, *self._responses())
+        solver = Solver(sigma, prior, *self._binnings())
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
             _warn_unless_typical(chi_squared, int(np.isfinite(sigma).sum()))
@@ -133,10 +132,10 @@ class FieldPosterior:
             )
         return prior
 
-    def _responses(self) -> tuple[BinnedResponse, BinnedResponse]:
+    def _binnings(self) -> list[Binning]:
         """Return the bins on the padded grid, and on the cube's own."""
         if not self.padding:
-            return BinnedResponse(self.binning), BinnedResponse(self.binning)
+            return [self.binning, self.binning]
         grid = self.binning.grid
         shape = tuple(
             scipy.fft.next_fast_len(n + min(n, math.ceil(self.padding / size)), real=True)
@@ -144,9 +143,7 @@ class FieldPosterior:
         )
         padded = Grid(shape, grid.spacing)
         axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
-        return tuple(
-            BinnedResponse(Binning(each, axes), bins_hold_mean=True) for each in (padded, grid)
-        )  # type: ignore[return-value]
+        return [Binning(each, axes, spreads_to_mean=True) for each in (padded, grid)]
 
     def _warn_unless_converged(self, iterations: int, residual: float) -> None:
         if not self.limits.are_met(residual):

@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from xlim._types import Numbers
+from xlim.fourier.binning import Binning
 from xlim.fourier.padded import multiply
-from xlim.fourier.response import BinnedResponse
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.
@@ -54,16 +54,10 @@ def inverse_variance(sigma: Numbers) -> Numbers:
 class Solver:
     """The equations for noise ``sigma`` (tracer, z, y, x), which is infinite where unobserved."""
 
-    def __init__(
-        self,
-        sigma: Numbers,
-        prior: Prior,
-        padded: BinnedResponse,
-        inner: BinnedResponse,
-    ) -> None:
+    def __init__(self, sigma: Numbers, prior: Prior, padded: Binning, inner: Binning) -> None:
         self._sigma, self._padded, self._inner = sigma, padded, inner
         self._shape, count = sigma.shape[1:], len(sigma)
-        volume = padded.binning.grid.voxel_volume
+        volume = padded.grid.voxel_volume
         # A last entry of zero serves the modes that are in no bin.
         self._power = np.concatenate([prior.power, np.zeros((1, count, count))]) / volume
         self._signal = np.append(prior.signal, 0) / volume
@@ -109,7 +103,7 @@ class Solver:
         joint[:, 1:, 1:] = self._power + np.diag(floor)
         joint[:, 0, 2:] = joint[:, 2:, 0] = self._power[:, 0, 1:]
         joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = self._signal
-        white = generator.standard_normal((count + 1, *self._padded.binning.grid.shape))
+        white = generator.standard_normal((count + 1, *self._padded.grid.shape))
         fields = self._multiply(white, square_root(joint))
         excess = np.sqrt(
             np.where(np.isinf(self._sigma), 0, self._sigma**2 - floor[:, None, None, None]).clip(0)
@@ -132,9 +126,9 @@ class Solver:
         """Invert the equations for even noise, and match their diagonal to the true one."""
         typical = np.array([np.exp(np.log(each[each > 0]).mean()) for each in self._weight])
         even = np.eye(len(typical)) + self._coloured * np.outer(typical, typical)
-        counts = self._inner.binning.counts.ravel()
+        counts = self._inner.counts.ravel()
         autos = np.diagonal(self._coloured[:-1], axis1=1, axis2=2)
-        variance = (counts @ autos / self._inner.binning.grid.size).clip(0)[:, None, None, None]
+        variance = (counts @ autos / self._inner.grid.size).clip(0)[:, None, None, None]
         ratio = (1 + typical[:, None, None, None] ** 2 * variance) / (
             1 + self._weight**2 * variance
         )
