@@ -10,7 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterable, MutableMapping
-from typing import IO, Any, NoReturn, Protocol
+from typing import IO, Any, NoReturn
 
 import numpy as np
 
@@ -20,19 +20,6 @@ from xlim.compute import cluster, janitor
 
 _SHORTEST_READ = 2**14
 _FIX = "Free some space, or choose a larger disk with xlim.set_options(scratch_dir=...)."
-
-
-class Store(Protocol):
-    """Holds records, each a series of arrays written end to end."""
-
-    def write(self, parts: Iterable[Numbers], size: int) -> Any:
-        """Store a record of ``size`` bytes, and return where it is."""
-
-    def read(self, record: Any, offset: int, out: Numbers) -> None:
-        """Fill ``out`` from ``offset`` bytes into a record."""
-
-    def discard(self) -> None:
-        """Give the space back now, after a failure."""
 
 
 class Scratch:
@@ -88,6 +75,7 @@ class _NamelessFile:
         return not self._close.alive
 
     def write(self, parts: Iterable[Numbers], size: int) -> int:
+        """Store arrays of ``size`` bytes in all, end to end, and return where that record is."""
         with self._lock:
             start = position = self._end
             self._end += size
@@ -144,6 +132,9 @@ class _SharedFiles:
 
     def discard(self) -> None:
         """Leave that to the scheduler, since the cluster may retry the task."""
+
+
+Store = _NamelessFile | _SharedFiles
 
 
 def _write(file: IO[bytes], part: Numbers, folder: str) -> None:

@@ -11,32 +11,44 @@ import itertools
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from xlim._deferred import da
-from xlim._types import Array, Chunks, Numbers
+from xlim._types import Array, Chunks, Numbers, Place
 from xlim.compute import scratch
 from xlim.compute.stored import Layout, Record, Stored, write_block
 from xlim.options import scratch_dir
 
+Maker = Callable[..., Numbers]
 _SMALL_BYTES = 2**16
 
 
-class Source(Protocol):
-    """Gives any block of an array, as often as it is asked."""
+@dataclass(frozen=True)
+class _Sliced:
+    array: Any
+    chunks: Chunks
 
-    def block(self, block_id: tuple[int, ...]) -> Numbers: ...
+    def block(self, block_id: Place) -> Numbers:
+        places = zip(self.chunks, block_id, strict=True)
+        return np.asarray(self.array[tuple(slice(sum(c[:i]), sum(c[: i + 1])) for c, i in places)])
+
+
+Source = Stored | _Sliced  # gives any block of an array, as often as it is asked
 
 
 def store(array: Array, chunks: Chunks | None = None) -> Array:
     """Return a source in scratch. If the disk is too small for it, refuse before any work."""
+    from dask.callbacks import Callback
+
     scratch.require_space(scratch_dir(), array.nbytes + sum(size for _, size in barriers(array)))
     layout, name = Layout(array.chunks, chunks or array.chunks, array.dtype), new_name("stored")
-    _discard_on_failure()
-    write = functools.partial(_write, layout, scratch.Scratch(scratch_dir(), array.nbytes, name))
+    Callback(finish=_discard).register()
+    write = functools.partial(
+        write_block, layout, scratch.Scratch(scratch_dir(), array.nbytes, name)
+    )
     records = array.map_blocks(
         write, name=new_name("write"), meta=np.empty((0,) * array.ndim, object)
     )
@@ -66,25 +78,18 @@ def gate(arrays: Sequence[Array]) -> Array:
 
 def read(source: Array, chunks: Chunks, dtype: DTypeLike, *gates: Array) -> Array:
     """Return the array that a source holds, read only once the gates are ready too."""
-    places = np.ndindex(*map(len, chunks))
-    readers = (functools.partial(_read, block_id) for block_id in places)
+    readers = (functools.partial(_read, place) for place in np.ndindex(*map(len, chunks)))
     # Not map_blocks, which dask would fuse with what follows. A cluster holds back tasks that
     # need as little as these do until there is room, and that is what keeps memory bounded.
     return from_functions(readers, chunks, dtype, source, *gates)
 
 
-def from_functions(
-    makers: Iterable[Callable[..., Numbers]], chunks: Chunks, dtype: DTypeLike, *scalars: Array
-) -> Array:
+def from_functions(makers: Iterable[Maker], chunks: Chunks, dtype: Any, *scalars: Array) -> Array:
     """Return the lazy array whose blocks, in order, these functions make from lazy ``scalars``."""
-    from dask.highlevelgraph import HighLevelGraph
-
-    name, places = new_name("read"), np.ndindex(*map(len, chunks))
-    keys = [(each.name,) for each in scalars]
-    layer = {(name, *place): (make, *keys) for place, make in zip(places, makers, strict=True)}
-    return da.Array(
-        HighLevelGraph.from_collections(name, layer, scalars), name, chunks, dtype=dtype
-    )
+    name, keys = new_name("read"), [(each.name,) for each in scalars]
+    places = np.ndindex(*map(len, chunks))
+    tasks = {(name, *place): (make, *keys) for place, make in zip(places, makers, strict=True)}
+    return da.Array(_graph(name, tasks, scalars), name, chunks, dtype=dtype)
 
 
 def from_memory(array: Numbers, chunks: Chunks) -> Array:
@@ -105,24 +110,17 @@ def barriers(array: Array) -> frozenset[tuple[str, int]]:
     )
 
 
-@dataclass(frozen=True)
-class _Sliced:
-    array: Any
-    chunks: Chunks
-
-    def block(self, block_id: tuple[int, ...]) -> Numbers:
-        places = zip(self.chunks, block_id, strict=True)
-        return np.asarray(self.array[tuple(slice(sum(c[:i]), sum(c[: i + 1])) for c, i in places)])
-
-
 def _barrier(name: str, kernel: Callable[..., Any], arrays: Sequence[Array], size: int) -> Array:
+    keys = [(array.name, *block) for array in arrays for block in np.ndindex(array.numblocks)]
+    graph = _graph(name, {(name,): (kernel, keys)}, arrays, scratch_bytes=size)
+    return da.Array(graph, name, (), dtype=object)
+
+
+def _graph(name: str, tasks: dict[Any, Any], inputs: Sequence[Array], **notes: int) -> Any:
     from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-    keys = [(array.name, *block) for array in arrays for block in np.ndindex(array.numblocks)]
-    layer = MaterializedLayer(
-        {(name,): (kernel, keys)}, collection_annotations={"scratch_bytes": size}
-    )
-    return da.Array(HighLevelGraph.from_collections(name, layer, arrays), name, (), dtype=object)
+    layer = MaterializedLayer(tasks, collection_annotations=notes)
+    return HighLevelGraph.from_collections(name, layer, inputs)
 
 
 def new_name(kind: str) -> str:
@@ -134,20 +132,8 @@ def _nothing(_: object) -> None:
     return None
 
 
-def _write(
-    layout: Layout, space: scratch.Scratch, block: Numbers, block_id: tuple[int, ...] = ()
-) -> Record:
-    return write_block(layout, block_id, block, space.store())
-
-
-def _read(block_id: tuple[int, ...], source: Source, *gates: None) -> Numbers:
+def _read(block_id: Place, source: Source, *gates: None) -> Numbers:
     return source.block(block_id)
-
-
-def _discard_on_failure() -> None:
-    from dask.callbacks import Callback
-
-    Callback(finish=_discard).register()
 
 
 def _discard(graph: object, state: dict[str, Any], failed: bool) -> None:

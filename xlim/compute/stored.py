@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from dataclasses import dataclass
@@ -9,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xlim._types import Chunks, Numbers
-from xlim.compute.scratch import Store
+from xlim._types import Chunks, Numbers, Place
+from xlim.compute.scratch import Scratch, Store
 
 
 class _Cut(NamedTuple):
@@ -29,14 +30,10 @@ class Layout:
         self.by_old: list[list[list[_Cut]]] = [[[] for _ in axis] for axis in old]
         self.by_new: list[list[list[_Cut]]] = [[[] for _ in axis] for axis in new]
         for axis in range(len(old)):
-            before, after = np.cumsum([0, *old[axis]]), np.cumsum([0, *new[axis]])
-            for start, stop in itertools.pairwise(np.union1d(before, after)):
-                i, j = (int(np.searchsorted(ends, start, "right")) - 1 for ends in (before, after))
-                cut = _Cut(
-                    i,
-                    slice(int(start - before[i]), int(stop - before[i])),
-                    slice(int(start - after[j]), int(stop - after[j])),
-                )
+            before, after = ([0, *itertools.accumulate(each[axis])] for each in (old, new))
+            for start, stop in itertools.pairwise(sorted({*before, *after})):
+                i, j = (bisect.bisect_right(ends, start) - 1 for ends in (before, after))
+                cut = _Cut(i, *(slice(start - n, stop - n) for n in (before[i], after[j])))
                 self.by_old[axis][i].append(cut)
                 self.by_new[axis][j].append(cut)
 
@@ -64,11 +61,9 @@ class Record:
     place: Any
 
 
-def write_block(layout: Layout, block_id: tuple[int, ...], block: Numbers, store: Store) -> Record:
+def write_block(layout: Layout, space: Scratch, block: Numbers, block_id: Place = ()) -> Record:
     """Write one old block."""
-    overlaps = itertools.product(
-        *(axis[i] for axis, i in zip(layout.by_old, block_id, strict=True))
-    )
+    store, overlaps = space.store(), itertools.product(*_at(layout.by_old, block_id))
     parts = (
         np.ascontiguousarray(block[tuple(cut.in_old for cut in cuts)], layout.dtype)
         for cuts in overlaps
@@ -81,20 +76,22 @@ class Stored:
     """All the records of one array, by old block."""
 
     layout: Layout
-    records: dict[tuple[int, ...], Record]
+    records: dict[Place, Record]
 
     @classmethod
     def of(cls, layout: Layout, records: list[Record]) -> Stored:
         return cls(layout, dict(zip(np.ndindex(*map(len, layout.old)), records, strict=True)))
 
-    def block(self, block_id: tuple[int, ...]) -> Numbers:
+    def block(self, block_id: Place) -> Numbers:
         """Read one new block."""
         layout = self.layout
-        shape = [sizes[i] for sizes, i in zip(layout.new, block_id, strict=True)]
-        axes = [axis[i] for axis, i in zip(layout.by_new, block_id, strict=True)]
-        out = np.empty(shape, layout.dtype)
-        for cuts in itertools.product(*axes):
+        out = np.empty(_at(layout.new, block_id), layout.dtype)
+        for cuts in itertools.product(*_at(layout.by_new, block_id)):
             record = self.records[tuple(cut.old for cut in cuts)]
             target = out[tuple(cut.in_new for cut in cuts)]
             record.store.read(record.place, layout.offset(cuts), target)
         return out
+
+
+def _at(axes: Any, block_id: Place) -> list[Any]:
+    return [axis[i] for axis, i in zip(axes, block_id, strict=True)]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from xlim._types import Array, Numbers
+from xlim._types import Array, Numbers, Place
 from xlim.compute import cluster, staging
 from xlim.compute.blocks import Blocks, slabs
 from xlim.compute.chunking import one_field_each, task_bytes
@@ -16,6 +16,7 @@ from xlim.compute.nested import is_lazy
 from xlim.compute.steps import Output, Step
 
 Planes = Callable[[int], Numbers]
+Scan = Callable[[list[Planes]], Numbers]
 
 
 def map_slabs(kernel: Callable[..., Numbers], cube: Array, *others: Array) -> Array:
@@ -31,7 +32,7 @@ def field_numbers(shape: Sequence[int]) -> Numbers:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def scan_fields(kernel: Callable[[list[Planes]], Numbers], stack: Array, result: Output) -> Array:
+def scan_fields(kernel: Scan, stack: Array, result: Output) -> Array:
     """Run ``kernel`` on each field of ``stack`` (..., cube, z, y, x).
 
     The kernel asks each cube for one channel at a time, so large cubes can stay on disk.
@@ -41,31 +42,23 @@ def scan_fields(kernel: Callable[[list[Planes]], Numbers], stack: Array, result:
         chunks = one_field_each(stack.shape, 4)
         if stack.nbytes > math.prod(batch) * task_bytes() // 2 and cluster.scratch_is_shared():
             planes = (*chunks[:-4], (1,) * count, (1,) * depth, (ny,), (nx,))
-            source = staging.store(slabs(stack).arrays, planes)
-            scan = functools.partial(_scan_stored, kernel, batch, count)
+            scan = Step(functools.partial(_scan_stored, kernel, stack.shape), ["", ""], result)
             numbers = staging.from_memory(field_numbers(batch), chunks[:-4])
-            return Step(scan, ["", ""], result)(numbers, source)
+            return scan(numbers, staging.store(slabs(stack).arrays, planes))
         stack = Blocks(stack, [chunks]).arrays
     return Step(functools.partial(_scan, kernel), ["cube z y x"], result)(stack)
 
 
-def _scan(kernel: Callable[[list[Planes]], Numbers], stack: Numbers) -> Numbers:
+def _scan(kernel: Scan, stack: Numbers) -> Numbers:
     batch = stack.shape[:-4]
     results = [kernel([cube.__getitem__ for cube in stack[field]]) for field in np.ndindex(*batch)]
     return np.reshape(results, (*batch, *results[0].shape))
 
 
-def _scan_stored(
-    kernel: Callable[[list[Planes]], Numbers],
-    batch: Sequence[int],
-    count: int,
-    number: Numbers,
-    source: staging.Source,
-) -> Numbers:
-    field = np.unravel_index(number.item(), batch) if batch else ()
+def _scan_stored(kernel: Scan, shape: Place, number: Numbers, source: staging.Source) -> Numbers:
+    field = np.unravel_index(number.item(), shape[:-4]) if shape[:-4] else ()
 
     def plane(cube: int, channel: int) -> Numbers:
-        block = source.block((*field, cube, channel, 0, 0))
-        return block.reshape(block.shape[-2:])
+        return source.block((*field, cube, channel, 0, 0)).reshape(shape[-2:])
 
-    return kernel([functools.partial(plane, cube) for cube in range(count)])[(None,) * len(batch)]
+    return kernel([functools.partial(plane, n) for n in range(shape[-4])])[(None,) * len(field)]
