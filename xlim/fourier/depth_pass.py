@@ -6,8 +6,8 @@ and the function that will ``finish`` their transform, or None if it is finished
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,15 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.grid import scale
 from xlim.fourier.products import Products
 
-Tile = tuple[Place, slice]  # a field, and some of its rows
 Finish = Callable[[Numbers], Numbers] | None
 # Turns one column of a filter's table into folded gains for some rows, as `Binning.spread` does.
 Response = Callable[[Numbers, range], Numbers]
+
+
+class Tile(NamedTuple):
+    field: Place
+    place: Place  # in the block
+    rows: range  # in the whole transform
 
 
 def reduce(
@@ -38,16 +43,16 @@ def reduce(
     """
 
     def work(tile: Tile) -> Numbers:
-        values = finish(_part(modes, tile)) if finish else _part(modes, tile).copy()
+        values = finish(modes[tile.place]) if finish else modes[tile.place].copy()
         if finish and keep:
-            _part(modes, tile)[...] = values
+            modes[tile.place] = values
         # Re(a conj(b)) is the sum of the real parts' product and the imaginary parts'.
         parts = values[..., None].view(values.real.dtype)
-        return np.concatenate([binning.total(each, _span(rows, tile)) for each in products(parts)])
+        return np.concatenate([binning.total(each, tile.rows) for each in products(parts)])
 
-    tiles, sums = _tiles(modes), np.zeros((*modes.shape[:-4], len(products), binning.size))
-    for (field, _), part in zip(tiles, threads.each(work, tiles), strict=True):
-        sums[field] += part
+    tiles, sums = _tiles(modes, rows), np.zeros((*modes.shape[:-4], len(products), binning.size))
+    for tile, part in zip(tiles, threads.each(work, tiles), strict=True):
+        sums[tile.field] += part
     return sums
 
 
@@ -70,12 +75,12 @@ def combine(
         out = np.empty((*batch, outputs, *modes.shape[-3:]), modes.dtype)
 
     def work(tile: Tile) -> None:
-        values = finish(_part(modes, tile)) if finish else _part(modes, tile)
-        mixed = _mix(values, table[tile[0]], response, _span(rows, tile))
-        for each, target in zip(mixed, _part(out, tile), strict=True):
+        values = finish(modes[tile.place]) if finish else modes[tile.place]
+        mixed = _mix(values, table[tile.field], response, tile.rows)
+        for each, target in zip(mixed, out[tile.place], strict=True):
             undo_finish(each, target)
 
-    threads.each(work, _tiles(modes))
+    threads.each(work, _tiles(modes, rows))
     return out
 
 
@@ -90,15 +95,10 @@ def _mix(modes: Numbers, table: Numbers, response: Response, rows: range) -> lis
     return outputs
 
 
-def _tiles(modes: Numbers) -> list[Tile]:
+def _tiles(modes: Numbers, rows: Numbers) -> list[Tile]:
     *batch, count, depth, n_rows, n_kx = modes.shape
-    parts = threads.pieces(n_rows, depth * n_kx * modes.itemsize * count)
-    return list(itertools.product(np.ndindex(*batch), parts))
-
-
-def _part(modes: Numbers, tile: Tile) -> Numbers:
-    return modes[tile[0]][:, :, tile[1]]
-
-
-def _span(rows: Numbers, tile: Tile) -> range:
-    return range(rows[0] + tile[1].start, rows[0] + tile[1].stop)
+    return [
+        Tile(field, np.s_[*field, :, :, part], range(rows[0] + part.start, rows[0] + part.stop))
+        for field in np.ndindex(*batch)
+        for part in threads.pieces(n_rows, depth * n_kx * modes.itemsize * count)
+    ]

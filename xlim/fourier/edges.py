@@ -22,18 +22,14 @@ _PAST_LAST_MODE = 1 + 1e-6
 @functools.lru_cache(maxsize=64)
 def chosen_edges(grid: Grid, name: str, count: int | None) -> tuple[float, ...]:
     """Return ``count`` bins along k, k_perp or k_par, or by default as many as are well filled."""
-    edges = _logarithmic(*grid.k_limits(name), count)
+    lowest, highest = np.multiply(grid.k_limits(name), (1, _PAST_LAST_MODE))
+    usual = math.ceil(_BINS_PER_DECADE * math.log10(highest / lowest))
+    edges = np.geomspace(lowest, highest, (count or usual) + 1)
     edges[0] = edges[0] / _PAST_LAST_MODE if name == "k" else 0
     if count is None:
         counts = census.along_axis(grid, name, tuple(edges)).counts
         edges = _merged(edges, counts, _MIN_SHELL_COUNT if name == "k" else _MIN_AXIS_COUNT)
     return tuple(edges.tolist())
-
-
-def _logarithmic(lowest: float, highest: float, count: int | None) -> Numbers:
-    highest *= _PAST_LAST_MODE
-    count = count or math.ceil(_BINS_PER_DECADE * math.log10(highest / lowest))
-    return np.geomspace(lowest, highest, count + 1)
 
 
 def _merged(edges: Numbers, counts: Numbers, least: int) -> Numbers:

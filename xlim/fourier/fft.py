@@ -28,7 +28,10 @@ def sky_forward(planes: Numbers, shape: tuple[int, ...], out: Numbers | None = N
     if _ducc() and planes.shape[-2:] == shape:
         return _ducc().r2c(planes, axes=(-2, -1), out=out)
     along_x = scipy.fft.rfft(planes, n=shape[1], axis=-1)
-    return _into(out, scipy.fft.fft(along_x, n=shape[0], axis=-2, overwrite_x=True))
+    modes = scipy.fft.fft(along_x, n=shape[0], axis=-2, overwrite_x=True)
+    if out is not None:
+        out[...] = modes
+    return modes
 
 
 def sky_inverse(modes: Numbers, width: int, out: Numbers) -> None:
@@ -59,10 +62,3 @@ def depth_inverse(modes: Numbers, out: Numbers) -> None:
     else:
         values = scipy.fft.ifft(modes, axis=-3, overwrite_x=True)
     out[...] = values[..., : out.shape[-3], :, :]
-
-
-def _into(out: Numbers | None, values: Numbers) -> Numbers:
-    if out is None:
-        return values
-    out[...] = values
-    return out

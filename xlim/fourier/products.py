@@ -1,24 +1,18 @@
-"""The products of several cubes' modes that are summed into bins."""
+"""The products of several cubes' modes that are summed into bins.
+
+Each kind yields stacks, of ``len(self)`` products in all, from a real stack that it may overwrite.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from xlim._types import Numbers
 
 _SINGLE_RANGE = (1e-9, 1e14)  # of modes whose squares float32 can sum
-
-
-class Products(Protocol):
-    """Yields stacks, of ``len(self)`` products in all, from a real stack that it may overwrite."""
-
-    def __len__(self) -> int: ...
-
-    def __call__(self, stack: Numbers) -> Iterator[Numbers]: ...
 
 
 @dataclass(frozen=True)
@@ -74,3 +68,6 @@ class DisjointPairs:
             total += sign * np.square(each, out=each).reshape(-1, total.size).sum(axis=0)
         yield total.reshape(stack[:1].shape)
         yield stack  # squared by now
+
+
+Products = AllPairs | DisjointPairs

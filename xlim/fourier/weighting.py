@@ -37,6 +37,10 @@ class Maps(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(each.shape for part in self for each in part))
 
+    @property
+    def dtype(self) -> np.dtype[np.floating]:
+        return np.result_type(*self.values, *self.weights)
+
     def broadcast(self) -> Maps:
         shape = self.shape
         return Maps(*([np.broadcast_to(each, shape) for each in part] for part in self))
@@ -97,7 +101,7 @@ def prepared(
     slab: Maps, means: Numbers, channel_means: Numbers, *, joint: bool
 ) -> tuple[Numbers, Overlaps]:
     """Return a slab as it is transformed, (cube, z, y, x), and its overlaps."""
-    dtype, means = _precision(slab), means[:, None, None, None]
+    dtype, means = slab.dtype, means[:, None, None, None]
     if not slab.weights:
         values, observed = _weighted(slab, means.astype(dtype), joint=joint)
         values += means.astype(dtype)
@@ -116,13 +120,9 @@ def mask_overlaps(shared: Numbers | float) -> Overlaps:
     return Overlaps(*[shared] * len(Overlaps._fields))  # a mask is its own square
 
 
-def _precision(slab: Maps) -> np.dtype[np.floating]:
-    return np.result_type(*slab.values, *slab.weights)
-
-
 def _weighted(slab: Maps, levels: Numbers | None = None, *, joint: bool) -> tuple[Numbers, Numbers]:
     """Return ``w (T - levels)`` and w, as stacks. ``joint`` cubes share one w."""
-    values = np.array(slab.values, _precision(slab), order="C")
+    values = np.array(slab.values, slab.dtype, order="C")
     if levels is not None:
         values -= levels
     weights = _given_weights(slab, values.dtype, joint=joint)
