@@ -14,7 +14,7 @@ import scipy
 
 from xlim._types import Numbers
 from xlim.fourier.binning import Binning
-from xlim.fourier.padded import multiply
+from xlim.reconstruct.posterior.padded import multiply
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.
