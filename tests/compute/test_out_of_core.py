@@ -121,7 +121,7 @@ def test_lcb_computes_each_tracer_once_and_transforms_no_mask(staged, monkeypatc
 
 
 @quiet
-@pytest.mark.parametrize("call", ["smooth", "power", "lcb", "pooled", "shares", "chain"])
+@pytest.mark.parametrize("call", sorted(set(CALLS) - {"grid", "peaks"}))
 @pytest.mark.parametrize("from_file", [False, True])
 def test_dask_never_holds_more_than_a_few_blocks(call, from_file):
     def size(value):
@@ -147,7 +147,7 @@ def test_dask_never_holds_more_than_a_few_blocks(call, from_file):
         dask.config.set(scheduler="sync"),
     ):
         CALLS[call](tracers).lim.to_netcdf("out.nc")
-    assert max(held) < tracers.nbytes / 4
+    assert max(held) < tracers.nbytes / 8
 
 
 def test_a_result_can_be_computed_twice_and_twice_at_once(staged):

@@ -31,7 +31,7 @@ class Blocks:
                 self._sources[number] = source
         # If one array waits behind a barrier and another does not, dask piles up the other.
         if len({staging.barriers(self._all[number]) for number in self._sources}) > 1:
-            self._all = self._read_again([])
+            self._all = self._read_again([], [])
         self.arrays: Nested = filled(arrays, self._all)
 
     def after(self, others: list[Array]) -> list[Array] | None:
@@ -39,13 +39,13 @@ class Blocks:
         large = [self._all[number] for number in self._sources]
         must_wait = any(other.npartitions < each.npartitions for other in others for each in large)
         if must_wait and sum(each.nbytes for each in large) > task_bytes() // 2:
-            return self._read_again(others)
+            return self._read_again(others, large)
         return None
 
-    def _read_again(self, others: list[Array]) -> list[Array]:
+    def _read_again(self, others: list[Array], beside: list[Array]) -> list[Array]:
         if cluster.scratch_is_shared():  # if not, workers spill waiting blocks to their own disks
             unstored = [number for number, source in self._sources.items() if source is None]
-            self._sources |= {number: staging.store(self._all[number]) for number in unstored}
+            self._sources |= {n: staging.store(self._all[n], beside=beside) for n in unstored}
         sources = {number: each for number, each in self._sources.items() if each is not None}
         gate = staging.gate([*others, *sources.values()])
         return [
@@ -102,8 +102,9 @@ def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
 
 def _recut(array: Array, chunks: Chunks) -> tuple[Array, Array | None]:
     """Return an array in new chunks, and what it is read from if that can be read again."""
-    if not is_lazy(array):
-        return staging.from_memory(array, chunks), None
+    if not is_lazy(array):  # dask may run a task that every block needs last, so make none
+        is_cut = any(len(sizes) > 1 for sizes in chunks)
+        return staging.from_memory(array, chunks) if is_cut else array, None
     largest = math.prod(array.chunksize)
     drawn_on = Layout(array.chunks, chunks, array.dtype).footprint()
     is_local = drawn_on <= 2 * (largest + math.prod(map(max, chunks)))

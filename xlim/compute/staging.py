@@ -39,8 +39,11 @@ class _Sliced:
 Source = Stored | _Sliced  # gives any block of an array, as often as it is asked
 
 
-def store(array: Array, chunks: Chunks | None = None) -> Array:
-    """Return a source in scratch. If the disk is too small for it, refuse before any work."""
+def store(array: Array, chunks: Chunks | None = None, beside: Sequence[Array] = ()) -> Array:
+    """Return a source in scratch. If the disk is too small for it, refuse before any work.
+
+    Each block waits for its like in the arrays ``beside`` it, so that it cannot run ahead of them.
+    """
     from dask.callbacks import Callback
 
     scratch.require_space(scratch_dir(), array.nbytes + sum(size for _, size in barriers(array)))
@@ -49,9 +52,9 @@ def store(array: Array, chunks: Chunks | None = None) -> Array:
     write = functools.partial(
         write_block, layout, scratch.Scratch(scratch_dir(), array.nbytes, name)
     )
-    records = array.map_blocks(
-        write, name=new_name("write"), meta=np.empty((0,) * array.ndim, object)
-    )
+    alike = (each for each in beside if each.numblocks == array.numblocks)
+    meta = np.empty((0,) * array.ndim, object)
+    records = da.map_blocks(write, array, *alike, name=new_name("write"), meta=meta)
     return _barrier(name, functools.partial(Stored.of, layout), [records], array.nbytes)
 
 
