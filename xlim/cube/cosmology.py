@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from xlim._deferred import cosmologies
+from xlim._types import CosmologyLike
 
 DEFAULT_COSMOLOGY = "Planck18"
 
 
-def cosmology_text(cosmology: Any) -> str:
+def cosmology_text(cosmology: CosmologyLike) -> str:
     """Encode an astropy FLRW cosmology, or check and tidy text that names one."""
     if isinstance(cosmology, str):
         return _tidied(cosmology)

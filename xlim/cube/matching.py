@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._arithmetic import shortest_turn
-from xlim._types import Numbers
+from xlim._types import Numbers, PerVoxel
 from xlim.cube.attributes import cosmology_of, describe, rest_frequency_of
 from xlim.cube.axes import LABEL_TOLERANCE, LONGITUDES, Axis, find_axes, is_cube, label_noise
 from xlim.cube.cosmology import same_cosmology
@@ -63,7 +63,9 @@ def require_same_extras(arrays: Sequence[xr.DataArray | xr.Dataset]) -> None:
                 )
 
 
-def per_voxel(value: Any, cube: xr.DataArray, name: str, unit: str | None = None) -> xr.DataArray:
+def per_voxel(
+    value: PerVoxel, cube: xr.DataArray, name: str, unit: str | None = None
+) -> xr.DataArray:
     """Read weights or noise: a number, an array shaped like ``cube``, or a DataArray.
 
     A DataArray may span any of the cube's dimensions. Its values are converted to ``unit``.

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from xlim._types import QuantityLike
+from xlim._types import CosmologyLike, QuantityLike, UnitLike
 from xlim.cube.attributes import is_dimensionless, rest_frequency_of
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.beam import BeamLike, beam_matrices, recorded_beam, with_beam
@@ -24,9 +24,9 @@ def assign(
     *,
     line: str | None = None,
     rest_frequency: QuantityLike | None = None,
-    cosmology: Any = None,
+    cosmology: CosmologyLike | None = None,
     beam: BeamLike | None = None,
-    units: Any = None,
+    units: UnitLike | None = None,
 ) -> Cubes:
     """Return the cube with new metadata. Its values do not change.
 

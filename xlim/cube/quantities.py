@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xlim._deferred import u
-from xlim._types import Numbers
+from xlim._types import Numbers, UnitLike
 
 _LONGEST_UNIT = 80
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf)\s*(.*)", re.DOTALL)
@@ -64,14 +64,14 @@ def _expanded(match: re.Match[str]) -> str:
     return f"{match[1]}{match[2]} h{-int(match[2])}"
 
 
-def known_unit(unit: Any) -> u.UnitBase | None:
+def known_unit(unit: UnitLike) -> u.UnitBase | None:
     """Return the astropy unit, or None if it cannot be read."""
     if isinstance(unit, str):
         return _parsed(unit)
     return unit if isinstance(unit, u.UnitBase) else _parsed(str(unit))
 
 
-def parse_unit(unit: Any, name: str) -> u.UnitBase:
+def parse_unit(unit: UnitLike, name: str) -> u.UnitBase:
     """Return the astropy unit. ``name`` says whose it is in an error."""
     parsed = known_unit(unit)
     if parsed is None:
@@ -82,7 +82,7 @@ def parse_unit(unit: Any, name: str) -> u.UnitBase:
     return parsed
 
 
-def unit_text(unit: Any) -> str:
+def unit_text(unit: UnitLike) -> str:
     """Spell a unit for an attribute. One that cannot be read is kept as it is."""
     parsed = known_unit(unit)
     return str(unit) if parsed is None else parsed.to_string() or "1"
@@ -97,14 +97,14 @@ def product_text(*units: str) -> str:
     return unit_text(functools.reduce(operator.mul, parsed))
 
 
-def conversion(source: Any, target: Any, name: str, *, h: float | None = None) -> float:
+def conversion(source: UnitLike, target: UnitLike, name: str, *, h: float | None = None) -> float:
     """Return the factor from one unit to another. An ``h`` in ``source`` is the Hubble one."""
     if isinstance(source, str) and isinstance(target, str):
         return 1.0 if source == target else _cached_conversion(source, target, name, h)
     return _conversion(source, target, name, h)
 
 
-def _conversion(source: Any, target: Any, name: str, h: float | None) -> float:
+def _conversion(source: UnitLike, target: UnitLike, name: str, h: float | None) -> float:
     unit, wanted, factor = parse_unit(source, name), parse_unit(target, name), 1.0
     for base, power in zip(unit.bases, unit.powers, strict=True):
         # astropy reads "h" as the hour.
@@ -146,7 +146,7 @@ def split_quantity(value: Any, name: str) -> tuple[Numbers, Any]:
 
 
 def to_values(
-    value: Any, unit: Any, name: str, *, bare: bool = False, h: float | None = None
+    value: Any, unit: UnitLike, name: str, *, bare: bool = False, h: float | None = None
 ) -> Numbers:
     """Express a quantity in ``unit``. With ``bare``, plain numbers are in that unit already."""
     numbers, given = split_quantity(value, name)
@@ -157,7 +157,7 @@ def to_values(
 
 
 def to_value(
-    value: Any, unit: Any, name: str, *, bare: bool = False, h: float | None = None
+    value: Any, unit: UnitLike, name: str, *, bare: bool = False, h: float | None = None
 ) -> float:
     """Express one quantity in ``unit``."""
     numbers = to_values(value, unit, name, bare=bare, h=h)
@@ -167,7 +167,7 @@ def to_value(
 
 
 def to_positive(
-    value: Any, unit: Any, name: str, *, bare: bool = False, h: float | None = None
+    value: Any, unit: UnitLike, name: str, *, bare: bool = False, h: float | None = None
 ) -> float:
     """Express one finite quantity above zero in ``unit``."""
     number = to_value(value, unit, name, bare=bare, h=h)

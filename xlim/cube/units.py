@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._deferred import u
-from xlim._types import Numbers
+from xlim._types import Numbers, UnitLike
 from xlim.cube.aligned import as_float
 from xlim.cube.attributes import describe, inherited, is_dimensionless, units_of
 from xlim.cube.axes import find_axes
@@ -22,7 +22,7 @@ from xlim.cube.spectral import frequencies_of
 _STERADIANS_PER_SQUARE_DEGREE = np.radians(1) ** 2
 
 
-def to_units(cube: Cubes, units: Any) -> Cubes:
+def to_units(cube: Cubes, units: UnitLike) -> Cubes:
     """Convert between K, Jy/sr, Jy/beam, Jy/pixel and their multiples.
 
     Temperatures are Rayleigh-Jeans, at each channel's observed frequency. In a Dataset,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xlim._deferred import constants, u
-from xlim._types import Numbers
+from xlim._types import Numbers, UnitLike
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.lines import LINES, find_line
 from xlim.cube.quantities import parse_unit
@@ -175,7 +175,7 @@ def mean_brightness(
     *,
     halo_model: HaloModel | None = None,
     times_bias: bool = False,
-    units: Any = "uK",
+    units: UnitLike = "uK",
     min_mass: float = 1e10,
     star_formation: StarFormation = star_formation_rate,
     sfr_scatter: float = 0.3,
@@ -216,7 +216,7 @@ def mean_brightness(
     )
 
 
-def brightness_factor(line: str, redshift: Numbers, cosmology: str, units: Any) -> Numbers:
+def brightness_factor(line: str, redshift: Numbers, cosmology: str, units: UnitLike) -> Numbers:
     """Return the brightness of 1 Lsun per comoving Mpc^3."""
     rest, unit = LINES[line] * u.Hz, parse_unit(units, "the result")
     if not (unit.is_equivalent("K") or unit.is_equivalent("Jy/sr")):

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
-from xlim._types import Numbers, Seed
+from xlim._types import Numbers, PowerLike, Seed
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
@@ -28,7 +26,7 @@ _FIELD_STREAM = 102
 _TOLERATED_EXCESS = 0.1  # of the variance
 
 
-def gaussian_field(cube: xr.DataArray, power: Any, *, seed: Seed = None) -> xr.DataArray:
+def gaussian_field(cube: xr.DataArray, power: PowerLike, *, seed: Seed = None) -> xr.DataArray:
     """Draw a Gaussian field with zero mean on a cube's grid.
 
     Parameters
@@ -52,7 +50,7 @@ def gaussian_field(cube: xr.DataArray, power: Any, *, seed: Seed = None) -> xr.D
     return _single(cube, power, seed, lognormal=False)
 
 
-def lognormal_field(cube: xr.DataArray, power: Any, *, seed: Seed = None) -> xr.DataArray:
+def lognormal_field(cube: xr.DataArray, power: PowerLike, *, seed: Seed = None) -> xr.DataArray:
     """Draw a lognormal density contrast, which stays above -1, with the given power.
 
     Parameters
@@ -110,7 +108,7 @@ def correlated_fields(
     )
 
 
-def on_modes(power: Any, grid: Grid, unit: str = "Mpc3", h: float | None = None) -> Numbers:
+def on_modes(power: PowerLike, grid: Grid, unit: str = "Mpc3", h: float | None = None) -> Numbers:
     """Tabulate a number or a function on the modes with k >= 0, with no power at k = 0."""
     k_perp, k_par = grid.cylinder(octant.rows_of(grid))
     if callable(power):
@@ -134,7 +132,7 @@ def logarithm_power(correlation: Numbers, grid: Grid) -> Numbers:
     return octant.to_power(np.log1p(correlation), grid)
 
 
-def _single(cube: xr.DataArray, power: Any, seed: Seed, *, lognormal: bool) -> xr.DataArray:
+def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool) -> xr.DataArray:
     aligned, unit = AlignedCubes([cube]), power_units(units_of(cube), units_of(cube))
     if isinstance(power, xr.Dataset):
         factor = to_values(xr.DataArray(1.0, attrs=power["power"].attrs), unit, "power", bare=True)

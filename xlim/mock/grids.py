@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._limits import require_memory
-from xlim._types import Numbers, QuantityLike
+from xlim._types import CosmologyLike, Numbers, QuantityLike
 from xlim.cube.attributes import h_of
 from xlim.cube.cosmology import DEFAULT_COSMOLOGY
 from xlim.cube.metadata import assign
@@ -24,7 +23,7 @@ def empty_cube(
     pixel_size: QuantityLike,
     line: str,
     centre: tuple[QuantityLike, QuantityLike] = (180, 0),
-    cosmology: Any = DEFAULT_COSMOLOGY,
+    cosmology: CosmologyLike = DEFAULT_COSMOLOGY,
 ) -> xr.DataArray:
     """Return a sky cube of zeros, in single precision.
 
@@ -74,7 +73,7 @@ def empty_box(
     *,
     voxel_size: QuantityLike,
     redshift: float | None = None,
-    cosmology: Any = DEFAULT_COSMOLOGY,
+    cosmology: CosmologyLike = DEFAULT_COSMOLOGY,
 ) -> xr.DataArray:
     """Return a box of zeros, in single precision, with one corner at the origin.
 

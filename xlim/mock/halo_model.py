@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xlim._deferred import cosmologies
-from xlim._types import Numbers
+from xlim._types import CosmologyLike, Numbers
 from xlim.cube.cosmology import DEFAULT_COSMOLOGY, cosmology_text, little_h, load_cosmology
 from xlim.cube.quantities import to_positive, to_values
 
@@ -47,7 +47,7 @@ class HaloModel:
     3.3
     """
 
-    cosmology: Any = DEFAULT_COSMOLOGY
+    cosmology: CosmologyLike = DEFAULT_COSMOLOGY
     _: KW_ONLY
     sigma8: float | None = None
     n_s: float | None = None

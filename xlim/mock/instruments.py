@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 
 from xlim._deferred import u
-from xlim._types import Numbers, QuantityLike, Seed
+from xlim._types import Numbers, PerVoxel, QuantityLike, Seed
 from xlim.cube.attributes import units_of
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import to_positive
@@ -127,7 +127,7 @@ def comap_transfer(
 
 
 def split_maps(
-    cube: xr.DataArray, sigma: Any, splits: Mapping[str, int], *, seed: Seed = None
+    cube: xr.DataArray, sigma: PerVoxel, splits: Mapping[str, int], *, seed: Seed = None
 ) -> xr.DataArray:
     """Observe a noiseless cube in equal, disjoint splits.
 

@@ -11,7 +11,7 @@ import xarray as xr
 from xlim._deferred import table
 from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
-from xlim._types import Numbers, Seed
+from xlim._types import CatalogLike, Numbers, Seed, UnitLike
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, h_of
@@ -214,10 +214,10 @@ def halo_lightcone(
 
 def catalog_lightcone(
     cube: xr.DataArray,
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     mass: str = "mass",
-    mass_units: Any = None,
+    mass_units: UnitLike | None = None,
     sfr: str | None = None,
     columns: Any = None,
     star_formation: StarFormation = star_formation_rate,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from typing import Any
 
 import numpy as np
 import scipy
@@ -11,7 +10,7 @@ import xarray as xr
 
 from xlim._deferred import constants, u
 from xlim._random import stream
-from xlim._types import Numbers
+from xlim._types import Numbers, UnitLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
 from xlim.cube.beam import without_beam
@@ -30,7 +29,7 @@ _MEDIAN_SINE = 0.866
 
 
 def paint(
-    lightcone: Lightcone, model: LineModel, *, units: Any = "uK", broaden: bool = False
+    lightcone: Lightcone, model: LineModel, *, units: UnitLike = "uK", broaden: bool = False
 ) -> xr.DataArray:
     """Return a line's brightness in each voxel of a lightcone, mean included.
 

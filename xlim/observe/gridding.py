@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Numbers
+from xlim._types import Array, CatalogLike, Numbers
 from xlim._warning import warn
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
@@ -31,14 +31,14 @@ _CLOUD_VARIANCE = (2 / 3) ** 3  # of a cloud-in-cell count, over that of a neare
 
 def grid_catalog(
     cube: xr.DataArray | xr.Dataset,
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     columns: Mapping[str, str | int] | None = None,
     weights: Any = None,
     method: Literal["nearest", "cic"] = "nearest",
     mean: Literal["cube", "channel"] = "cube",
     selection: xr.DataArray | None = None,
-    randoms: Any = None,
+    randoms: CatalogLike | None = None,
     periodic: bool = False,
 ) -> xr.DataArray:
     """Return a catalogue's density contrast, count / expected - 1, on this cube's grid.

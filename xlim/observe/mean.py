@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Numbers
+from xlim._types import Array, Numbers, PerVoxel
 from xlim.compute import blocks
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
@@ -21,7 +20,9 @@ from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps, Sums
 
 
-def subtract_mean(cube: Cubes, *, weights: Any = None, per_channel: bool = False) -> Cubes:
+def subtract_mean(
+    cube: Cubes, *, weights: PerVoxel | None = None, per_channel: bool = False
+) -> Cubes:
     """Subtract each field's mean over its observed voxels.
 
     Parameters

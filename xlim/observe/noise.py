@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._random import entropy_of, stream
-from xlim._types import Numbers, Place, Seed
+from xlim._types import Numbers, PerVoxel, Place, Seed
 from xlim.compute import threads
 from xlim.compute.sweeps import map_slabs
 from xlim.cube.aligned import AlignedCubes
@@ -23,7 +22,7 @@ from xlim.cube.matching import per_voxel
 _VOXELS_PER_STREAM = 2**15
 
 
-def add_noise(cube: Cubes, sigma: Any, *, seed: Seed = None) -> Cubes:
+def add_noise(cube: Cubes, sigma: PerVoxel, *, seed: Seed = None) -> Cubes:
     """Add independent Gaussian noise to every voxel.
 
     One seed gives the same noise however the cube is chunked. Each field, and each cube of a

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xlim._deferred import plt
+from xlim._types import CatalogLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.dataset import main_cube
 from xlim.plotting.maps import plot_slice
@@ -22,7 +23,7 @@ def plot(
     obj: xr.DataArray | xr.Dataset,
     *,
     at: Mapping[str, Any] | None = None,
-    catalog: Any = None,
+    catalog: CatalogLike | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from xlim._types import Bins, KRange, Names
+from xlim._types import Bins, KRange, Names, PowerLike
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import find_axes
@@ -26,8 +24,8 @@ def lcb(
     target: str,
     *,
     tracers: Names = None,
-    signal_power: Any = None,
-    noise_power: Any = None,
+    signal_power: PowerLike | None = None,
+    noise_power: PowerLike | None = None,
     covariance: xr.Dataset | None = None,
     bins: Bins = None,
     average_over: Names = None,
@@ -85,8 +83,8 @@ def lcb(
 def wiener(
     cube: xr.DataArray,
     *,
-    signal_power: Any = None,
-    noise_power: Any = None,
+    signal_power: PowerLike | None = None,
+    noise_power: PowerLike | None = None,
     bins: Bins = None,
     average_over: Names = None,
     k_range: KRange = None,
@@ -163,7 +161,7 @@ def refuse_estimation_options(bins: Bins, average_over: Names) -> None:
         raise ValueError("With a covariance, leave out bins and average_over: it has its own.")
 
 
-def with_extras_of(aligned: AlignedCubes, *powers: Any) -> AlignedCubes:
+def with_extras_of(aligned: AlignedCubes, *powers: PowerLike | None) -> AlignedCubes:
     """Broadcast the cubes over extra dimensions that only a given power has."""
     for power in powers:
         if isinstance(power, xr.Dataset | xr.DataArray):
@@ -203,7 +201,7 @@ def _fitted(
     return reconstruction(aligned, modes, filter, subtract=subtract)
 
 
-def _warn_if_averaged_over_beam(signal_power: Any, estimate: Estimate) -> None:
+def _warn_if_averaged_over_beam(signal_power: PowerLike | None, estimate: Estimate) -> None:
     spherical = isinstance(signal_power, xr.Dataset | xr.DataArray) and "k" in signal_power.dims
     beamed = not estimate.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
     if spherical and beamed and estimate.binning.dims == CYLINDRICAL:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import xarray as xr
 
-from xlim._types import Bins, Names
+from xlim._types import Bins, Names, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
@@ -23,7 +22,7 @@ def covariance(
     tracers: Names = None,
     *,
     bins: Bins = None,
-    weights: Any = None,
+    weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
     """Measure every auto and cross spectrum of the tracers, from one FFT of each.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names
+from xlim._types import Array, Bins, Names, WeightsLike
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
@@ -99,14 +99,14 @@ class Estimate:
         return attrs
 
 
-def weight_arrays(aligned: AlignedCubes, weights: Any) -> list[Array]:
+def weight_arrays(aligned: AlignedCubes, weights: WeightsLike) -> list[Array]:
     """Read one set of weights for all cubes, or a mapping by name, or a tuple with one each."""
     if weights is None:
         return []
     names = [cube.name for cube in aligned.cubes]
     if isinstance(weights, Mapping):
         require_known(weights, names, "weights")
-        weights = tuple(weights.get(name) for name in names)
+        weights = tuple(weights.get(str(name)) for name in names)
     if not isinstance(weights, tuple | list):
         weights = (weights,) * len(names)
     if len(weights) != len(names):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Bins, Numbers
+from xlim._types import Bins, Numbers, PowerLike, QuantityLike
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
 from xlim.cube.beam import beam_matrices, ellipses
@@ -29,11 +29,11 @@ def model_covariance(
     cube: xr.DataArray | xr.Dataset,
     *,
     bias: Mapping[str, Any],
-    matter_power: Any,
-    noise_power: Mapping[str, Any] | None = None,
+    matter_power: PowerLike,
+    noise_power: Mapping[str, PowerLike] | None = None,
     beam: Mapping[str, Any] | None = None,
-    channel_width: Mapping[str, Any] | None = None,
-    redshift_error: Mapping[str, Any] | None = None,
+    channel_width: Mapping[str, QuantityLike] | None = None,
+    redshift_error: Mapping[str, QuantityLike] | None = None,
     bins: Bins = None,
 ) -> xr.Dataset:
     """Return the covariance ``B_i B_j W_i W_j P(k) + N_i`` of linearly biased tracers.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Numbers
+from xlim._types import Numbers, PowerLike
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import is_cube
 from xlim.cube.matching import common_cosmology, require_same_extras
@@ -18,7 +18,7 @@ from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
 from xlim.spectra.bins import bin_dims, has_bins, magnitude
 
 
-def per_bin(value: Any, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:
+def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:
     """Read a number, one value a bin, a function of k or a spectrum, in ``units``."""
     dims = bin_dims(like)
     shape = tuple(like.sizes[dim] for dim in dims)

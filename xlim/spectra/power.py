@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import xarray as xr
 
-from xlim._types import Array, Bins, Names
+from xlim._types import Array, Bins, Names, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import as_names
@@ -21,7 +20,11 @@ from xlim.spectra.statistics import Spectrum
 
 
 def power_spectrum(
-    cube: xr.DataArray, *, bins: Bins = None, weights: Any = None, average_over: Names = None
+    cube: xr.DataArray,
+    *,
+    bins: Bins = None,
+    weights: WeightsLike = None,
+    average_over: Names = None,
 ) -> xr.Dataset:
     """Measure the power spectrum in comoving wavenumber.
 
@@ -61,7 +64,7 @@ def cross_spectrum(
     other: xr.DataArray,
     *,
     bins: Bins = None,
-    weights: Any = None,
+    weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
     """Measure the cross spectrum of two cubes, over the voxels that both observe.
@@ -94,7 +97,7 @@ def correlation(
     other: xr.DataArray,
     *,
     bins: Bins = None,
-    weights: Any = None,
+    weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.DataArray:
     """Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
@@ -129,7 +132,7 @@ def split_spectrum(
     dim: Names,
     *,
     bins: Bins = None,
-    weights: Any = None,
+    weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
     """Average the cross spectra of all pairs of splits that differ in every named dimension.
@@ -177,7 +180,7 @@ def split_spectrum(
 
 
 def _pair(
-    cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: Any, average_over: Names
+    cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: WeightsLike, average_over: Names
 ) -> tuple[Estimate, Spectrum]:
     aligned = AlignedCubes([cube, other])
     estimate = Estimate(aligned, bins, average_over)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import xarray as xr
 
-from xlim._types import KRange
+from xlim._types import KRange, PowerLike
 from xlim.cube.attributes import h_of
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.spectra.bins import bin_dims, magnitude
@@ -16,8 +14,8 @@ from xlim.spectra.per_bin import per_bin
 def signal_to_noise(
     spectrum: xr.Dataset,
     *,
-    signal_power: Any = None,
-    noise_power: Any = None,
+    signal_power: PowerLike | None = None,
+    noise_power: PowerLike | None = None,
     k_range: KRange = None,
 ) -> xr.DataArray:
     """Sum power over error in quadrature, across the bins.

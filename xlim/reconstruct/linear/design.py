@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import KRange, Names, Numbers
+from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import as_names
@@ -39,8 +39,8 @@ def design_filter(
     target: str,
     *,
     tracers: Names = None,
-    signal_power: Any = None,
-    noise_power: Any = None,
+    signal_power: PowerLike | None = None,
+    noise_power: PowerLike | None = None,
     k_range: KRange = None,
     guard: bool = False,
 ) -> xr.Dataset:
@@ -80,8 +80,8 @@ def design_filter(
 class Assumptions:
     """What the user assumes about the target, and whether to warn them of the outcome."""
 
-    signal_power: Any
-    noise_power: Any
+    signal_power: PowerLike | None
+    noise_power: PowerLike | None
     k_range: KRange
     guard: bool
     warns: bool = False

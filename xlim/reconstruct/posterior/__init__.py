@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._limits import require_memory
 from xlim._random import entropy_of
-from xlim._types import Array, Bins, Names, QuantityLike, Seed
+from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed
 from xlim.compute import blocks
 from xlim.compute.nested import Nested, is_lazy
 from xlim.compute.steps import Output, Step
@@ -38,9 +37,9 @@ def posterior(
     target: str,
     *,
     tracers: Names = None,
-    noise: Mapping[str, Any] | None = None,
+    noise: Mapping[str, PerVoxel] | None = None,
     covariance: xr.Dataset | None = None,
-    signal_power: Any = None,
+    signal_power: PowerLike | None = None,
     samples: int = 0,
     seed: Seed = None,
     bins: Bins = None,
@@ -134,7 +133,7 @@ def posterior(
     return _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers))
 
 
-def _signal_kind(signal_power: Any, count: int) -> str:
+def _signal_kind(signal_power: PowerLike | None, count: int) -> str:
     if not (isinstance(signal_power, str) and signal_power == "cross"):
         return "all" if signal_power is None else "given"
     if count < 3:
@@ -142,7 +141,9 @@ def _signal_kind(signal_power: Any, count: int) -> str:
     return "cross"
 
 
-def _powers(aligned: AlignedCubes, covariance: xr.Dataset, signal_power: Any) -> list[Array]:
+def _powers(
+    aligned: AlignedCubes, covariance: xr.Dataset, signal_power: PowerLike | None
+) -> list[Array]:
     """Return the matrix (..., bin, i, j) and the signal (..., bin), in the cubes' units."""
     bins, count, factors = (
         bin_dims(covariance),

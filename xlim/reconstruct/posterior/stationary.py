@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, Numbers
+from xlim._types import Array, Bins, Names, Numbers, PerVoxel
 from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import map_slabs
@@ -26,7 +26,7 @@ from xlim.spectra.statistics import Spectrum
 _OVERSTATED = 5  # sigma
 
 
-def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, Any] | None) -> list[Array]:
+def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, PerVoxel] | None) -> list[Array]:
     """Return each tracer's noise in every voxel, infinite where it is unobserved."""
     if noise is not None and not isinstance(noise, Mapping):
         raise TypeError("noise must map tracers' names to standard deviations: {'co': '11 uK'}.")
