@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from xlim._advice import Advice, Fix, reworded
 from xlim._version import __version__
 from xlim.cli import convert, demo, info, reconstruct, spectrum
 from xlim.options import set_options
@@ -22,19 +23,18 @@ _COMMANDS: dict[str, Any] = {
     "reconstruct": reconstruct,
     "demo": demo,
 }
-# The library's advice, in the command's own terms.
-_TRANSLATIONS = {
-    "cube.lim.assign(line='CO(1-0)')": "--line 'CO(1-0)'",
-    "give rest_frequency": "give --rest-frequency",
-    "use read_catalog": "give it after a cube, as a tracer",
-    "cube.lim.assign(beam='4.5 arcmin')": "--beam '4.5 arcmin'",
-    "cube.lim.assign(units='K')": "--units K",
-    "lim.assign(cosmology=...)": "--cosmology",
-    "lim.assign(units='Jy/sr')": "--units Jy/sr",
-    "xlim.set_options(scratch_dir=...)": "--scratch-dir",
-    "Name one, or use open_dataset.": "Name one, as FILE:NAME.",
-    "set guard=True": "use --guard",
-    "with k_range": "with --k-range",
+_AS_FLAGS = {
+    Fix.SET_LINE: "--line 'CO(1-0)'",
+    Fix.SET_REST_FREQUENCY: "--rest-frequency",
+    Fix.SET_BEAM: "--beam '4.5 arcmin'",
+    Fix.SET_TEMPERATURE_UNIT: "--units K",
+    Fix.SET_INTENSITY_UNIT: "--units Jy/sr",
+    Fix.SET_COSMOLOGY: "--cosmology",
+    Fix.SET_SCRATCH: "--scratch-dir",
+    Fix.SET_GUARD: "--guard",
+    Fix.SET_K_RANGE: "--k-range",
+    Fix.READ_CATALOG: "give it after a cube, as a tracer",
+    Fix.NAME_CUBE: "Name one, as FILE:NAME",
 }
 
 
@@ -96,10 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(kind: str, message: object) -> None:
-    if isinstance(message, OSError) and message.strerror:
-        message = message.strerror + (f": '{message.filename}'" if message.filename else "")
-    text = " ".join(str(message).split())
-    for advice, option in _TRANSLATIONS.items():
-        text = text.replace(advice, option)
-    print(f"xlim: {kind}: {text}", file=sys.stderr)
+def _say(kind: str, problem: BaseException | str) -> None:
+    if isinstance(problem, OSError) and problem.strerror:
+        problem = Advice(problem.strerror, f": '{problem.filename}'" if problem.filename else "")
+    print(f"xlim: {kind}:", *reworded(problem, _AS_FLAGS).split(), file=sys.stderr)

@@ -14,12 +14,13 @@ from typing import IO, Any, NoReturn
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._limits import in_bytes
 from xlim._types import Numbers
 from xlim.compute import cluster, janitor
 
 _SHORTEST_READ = 2**14
-_FIX = "Free some space, or choose a larger disk with xlim.set_options(scratch_dir=...)."
+_FIX = Advice("Free some space, or choose a larger disk with ", Fix.SET_SCRATCH, ".")
 
 
 class Scratch:
@@ -55,11 +56,8 @@ def require_space(folder: str, size: int) -> None:
     """Refuse work whose scratch files may not fit."""
     free = shutil.disk_usage(folder).free
     if size > free:
-        raise OSError(
-            errno.ENOSPC,
-            f"This needs up to {in_bytes(size)} of scratch space, but '{folder}' has only "
-            f"{in_bytes(free)} free. {_FIX}",
-        )
+        need = f"This needs up to {in_bytes(size)} of scratch space, but '{folder}' has only "
+        raise OSError(errno.ENOSPC, Advice(need, f"{in_bytes(free)} free. ", _FIX))
 
 
 class _NamelessFile:
@@ -142,7 +140,7 @@ def _write(file: IO[bytes], part: Numbers, folder: str) -> None:
         file.write(part.data)
         file.flush()
     except OSError as error:
-        message = f"Writing scratch data to '{folder}' failed: {error.strerror}. {_FIX}"
+        message = Advice(f"Writing scratch data to '{folder}' failed: {error.strerror}. ", _FIX)
         raise OSError(error.errno, message) from None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim.cube.cosmology import DEFAULT_COSMOLOGY, cosmology_text, little_h
 from xlim.cube.lines import LINES, find_line
 from xlim.cube.quantities import to_positive
@@ -38,8 +39,14 @@ def require_rest_frequency(cube: xr.DataArray) -> float:
     frequency = rest_frequency_of(cube)
     if frequency is None:
         raise ValueError(
-            f"{describe(cube)} has no line, so its channels cannot be placed in redshift and "
-            "frequency. Set one with cube.lim.assign(line='CO(1-0)'), or give rest_frequency."
+            Advice(
+                f"{describe(cube)} has no line, so its channels cannot be placed in redshift and "
+                "frequency. Set one with ",
+                Fix.SET_LINE,
+                ", or give ",
+                Fix.SET_REST_FREQUENCY,
+                ".",
+            )
         )
     return frequency
 

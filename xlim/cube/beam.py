@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._deferred import u
 from xlim._types import Numbers, QuantityLike
 from xlim.cube.attributes import describe, h_of
@@ -118,8 +119,12 @@ def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
         known.min() - slack <= wanted.min() and wanted.max() <= known.max() + slack
     ):
         raise ValueError(
-            f"{describe(cube)} has channels that its beam table does not cover, as happens after "
-            "xr.concat. Set the beam again with cube.lim.assign(beam=...)."
+            Advice(
+                f"{describe(cube)} has channels that its beam table does not cover, as happens "
+                "after xr.concat. Set the beam again with ",
+                Fix.SET_BEAM,
+                ".",
+            )
         )
     order = np.argsort(known)
     columns = [np.interp(wanted, known[order], each[order]) for each in matrices.reshape(-1, 4).T]
@@ -131,8 +136,11 @@ def required_beam(cube: xr.DataArray, axes: Axes, purpose: str) -> Numbers:
     matrices = recorded_beam(cube, axes)
     if matrices is None:
         raise ValueError(
-            f"{describe(cube)} has no Gaussian beam, which {purpose} needs. "
-            "Set it with cube.lim.assign(beam='4.5 arcmin')."
+            Advice(
+                f"{describe(cube)} has no Gaussian beam, which {purpose} needs. Set it with ",
+                Fix.SET_BEAM,
+                ".",
+            )
         )
     if not np.isfinite(matrices).all():
         raise ValueError(f"{describe(cube)} has a beam that is not finite. Assign it again.")

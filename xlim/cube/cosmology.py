@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._deferred import cosmologies
 from xlim._types import CosmologyLike
 
@@ -47,8 +48,12 @@ def load_cosmology(text: str) -> Any:
         return model(name=name, **numbers)
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
         raise ValueError(
-            f"Unknown cosmology {text[:80]!r}. Use one of {', '.join(cosmologies.available)}, or "
-            "an astropy cosmology: cube.lim.assign(cosmology=...)."
+            Advice(
+                f"Unknown cosmology {text[:80]!r}. Use one of {', '.join(cosmologies.available)}, "
+                "or an astropy cosmology: ",
+                Fix.SET_COSMOLOGY,
+                ".",
+            )
         ) from None
 
 

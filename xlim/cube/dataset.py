@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._limits import MAX_TRACERS
 from xlim._types import Names
 from xlim.cube.axes import find_axes, is_cube
@@ -62,13 +63,13 @@ def tracers_of(dataset: xr.Dataset, names: Names = None) -> dict[Hashable, xr.Da
     return cubes
 
 
-def main_cube(dataset: xr.Dataset, subject: str, fix: str) -> Hashable:
+def main_cube(dataset: xr.Dataset, subject: str, fix: Fix) -> Hashable:
     """Return the name of the one cube that a Dataset is about."""
     if dataset.attrs.get(DEFAULT_CUBE) in dataset.data_vars:
         return str(dataset.attrs[DEFAULT_CUBE])
     first, *others = tracers_of(dataset)
     if others:
-        raise ValueError(f"{subject} holds several cubes: {[first, *others]}. {fix}")
+        raise ValueError(Advice(f"{subject} holds several cubes: {[first, *others]}. ", fix, "."))
     return first
 
 

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from types import MappingProxyType
 
+from xlim._advice import Advice, Fix
+
 SPEED_OF_LIGHT = 299_792_458.0  # m/s, exact
 
 _CO_LADDER_GHZ = (
@@ -62,7 +64,11 @@ def find_line(spelling: str) -> str:
     if name is None:
         others = ", ".join(name for name in LINES if not name.startswith("CO("))
         raise ValueError(
-            f"Unknown line {spelling[:80]!r}. xlim knows CO(1-0) to CO(13-12), {others}. "
-            "For any other, give rest_frequency too."
+            Advice(
+                f"Unknown line {spelling[:80]!r}. xlim knows CO(1-0) to CO(13-12), {others}. "
+                "For any other, give ",
+                Fix.SET_REST_FREQUENCY,
+                " too.",
+            )
         )
     return name

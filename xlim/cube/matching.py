@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers, PerVoxel
 from xlim.cube.attributes import cosmology_of, describe, rest_frequency_of
@@ -41,8 +42,12 @@ def common_cosmology(objects: Sequence[xr.DataArray | xr.Dataset]) -> str | None
     for other in stated[1:]:
         if not same_cosmology(stated[0], other):
             raise ValueError(
-                f"The inputs have different cosmologies: {stated[0]} and {other}. "
-                "Give them one with lim.assign(cosmology=...)."
+                Advice(
+                    f"The inputs have different cosmologies: {stated[0]} and {other}. "
+                    "Give them one with ",
+                    Fix.SET_COSMOLOGY,
+                    ".",
+                )
             )
     return stated[0] if stated else None
 

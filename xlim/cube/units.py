@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._deferred import u
 from xlim._types import Numbers, UnitLike
 from xlim.cube.aligned import as_float
@@ -68,7 +69,11 @@ def intensity_factor(cube: xr.DataArray, source: Any, target: Any) -> Numbers:
 def _converted(cube: xr.DataArray, target: Any) -> xr.DataArray:
     if "units" not in cube.attrs:
         raise ValueError(
-            f"{describe(cube)} has no units to convert from. Set them: cube.lim.assign(units='K')."
+            Advice(
+                f"{describe(cube)} has no units to convert from. Set them: ",
+                Fix.SET_TEMPERATURE_UNIT,
+                ".",
+            )
         )
     factor = intensity_factor(cube, parse_unit(units_of(cube), "the cube"), target)
     values = cube.variable.copy(data=as_float(cube.data, describe(cube)))

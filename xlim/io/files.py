@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 
+from xlim._advice import Advice, message_of
 from xlim._types import PathLike
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -27,7 +28,7 @@ class FileError(ValueError):
     """A file's content is at fault. The message names the file."""
 
     def __init__(self, path: str, problem: str | None = None) -> None:
-        super().__init__(path if problem is None else f"'{path}' {problem}")
+        super().__init__(path if problem is None else Advice(f"'{path}' ", problem))
 
 
 def existing(path: PathLike) -> str:
@@ -97,8 +98,9 @@ def reading(path: str) -> Iterator[None]:
             raise
         raise FileError(path, f"is truncated or damaged: {_one_line(error)}") from error
     except ValueError as error:
-        raise FileError(path, f"cannot be read: {_one_line(error)}") from error
+        raise FileError(path, Advice("cannot be read: ", _one_line(error))) from error
 
 
 def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())[:600]
+    message = message_of(error)
+    return message if isinstance(message, Advice) else " ".join(message.split())[:600]

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
 from xlim._types import PathLike
 from xlim.compute.chunking import reading_chunks
@@ -95,8 +96,11 @@ def read(path: str, variable: str | None = None) -> xr.Dataset:
         if kind == "text":
             raise FileError(
                 path,
-                "is not NetCDF, FITS, HDF5 or a NumPy archive. If it is a catalogue, use "
-                "read_catalog.",
+                Advice(
+                    "is not NetCDF, FITS, HDF5 or a NumPy archive. If it is a catalogue, ",
+                    Fix.READ_CATALOG,
+                    ".",
+                ),
             )
         if kind == "fits":
             return read_fits(path, variable)
@@ -111,7 +115,7 @@ def read(path: str, variable: str | None = None) -> xr.Dataset:
 def _default_cube(dataset: xr.Dataset) -> Hashable:
     solids = [name for name, variable in dataset.data_vars.items() if variable.ndim >= 3]
     if any(is_cube(dataset[name]) for name in solids):
-        return main_cube(dataset, "it", "Name one, or use open_dataset.")
+        return main_cube(dataset, "it", Fix.NAME_CUBE)
     if len(solids) == 1 and "tracer" not in dataset.dims:
         return solids[0]  # its axes can be renamed once it is open
     raise ValueError(f"it holds no cube, but {list(dataset)}. Use open_dataset.")

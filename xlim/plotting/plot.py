@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xlim._advice import Fix
 from xlim._deferred import plt
 from xlim._types import CatalogLike
 from xlim.cube.axes import is_cube, kind_of
@@ -59,7 +60,7 @@ def plot(
     if not isinstance(obj, xr.DataArray | xr.Dataset):
         raise TypeError(f"plot takes a cube, a spectrum or a filter, not {type(obj).__name__}.")
     if isinstance(obj, xr.Dataset) and any(map(is_cube, obj.data_vars.values())):
-        obj = obj[main_cube(obj, "The Dataset", "Plot one with dataset['name'].lim.plot().")]
+        obj = obj[main_cube(obj, "The Dataset", Fix.PLOT_ONE)]
     extras = {
         dim: value for dim, value in (at or {}).items() if dim in obj.dims and not kind_of(dim)
     }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._deferred import fits
 from xlim._types import Numbers
 from xlim._warning import warn
@@ -66,7 +67,7 @@ def _cube_numbers(hdus: Any) -> dict[str, int]:
             f"it is a {len(shape)}-D image of shape {shape}, not a cube: it has no spectral axis."
         )
     if not numbers:
-        raise ValueError("it holds no cube. If it is a catalogue, use read_catalog.")
+        raise ValueError(Advice("it holds no cube. If it is a catalogue, ", Fix.READ_CATALOG, "."))
     return numbers
 
 

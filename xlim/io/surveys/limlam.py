@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._warning import warn
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.io.source import Source, on_demand
@@ -32,7 +33,11 @@ def read_limlam(source: Source) -> xr.Dataset:
         key for key in ("map_cube", *(key for key, _ in _AXES.values())) if key not in arrays
     ]:
         raise ValueError(
-            f"it has no {missing[0]!r}, so it is no limlam_mocker map. For halos, use read_catalog."
+            Advice(
+                f"it has no {missing[0]!r}, so it is no limlam_mocker map. For halos, ",
+                Fix.READ_CATALOG,
+                ".",
+            )
         )
     shape = tuple(arrays[key].shape[0] for key, _ in _AXES.values())
     if arrays["map_cube"].shape != shape:
@@ -49,8 +54,12 @@ def read_limlam(source: Source) -> xr.Dataset:
     if "noise" in variables:
         variables["intensity"].attrs[ANCILLARY] = "noise"
     warn(
-        f"'{source.name}' does not store its unit, and is taken to be in uK. If it was made as an "
-        "intensity, say so with lim.assign(units='Jy/sr')."
+        Advice(
+            f"'{source.name}' does not store its unit, and is taken to be in uK. If it was made as "
+            "an intensity, say so with ",
+            Fix.SET_INTENSITY_UNIT,
+            ".",
+        )
     )
     coords = {
         dim: (dim, arrays[key].whole(), {"units": unit}) for dim, (key, unit) in _AXES.items()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
@@ -248,8 +249,12 @@ class _Solver:
         for name, values in (given | {"The covariance": power.sum(axis=(-2, -1))}).items():
             if not np.isfinite(values).all():
                 raise ValueError(
-                    f"{name} has no finite value at k = {self._list(~np.isfinite(values))} 1/Mpc. "
-                    "Make it cover those bins, or leave them out with k_range."
+                    Advice(
+                        f"{name} has no finite value at k = {self._list(~np.isfinite(values))} "
+                        "1/Mpc. Make it cover those bins, or leave them out with ",
+                        Fix.SET_K_RANGE,
+                        ".",
+                    )
                 )
         if "noise_power" in given and (given["noise_power"] < 0).any():
             raise ValueError("noise_power must not be negative.")

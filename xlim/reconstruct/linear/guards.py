@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim._warning import warn
@@ -54,9 +55,13 @@ def warn_if_undetected(sigmas: Numbers, names: list[str]) -> None:
     """Warn when none of the other tracers, (..., tracer), is detected in some field."""
     if sigmas.size and (best := sigmas.max(axis=-1).min()) < DETECTION:
         warn(
-            f"No cross spectrum of {names[0]!r} with {names[1:]} is detected: the best is "
-            f"{best:.1f} sigma. What they add to the map may be chance. Check that they overlap, "
-            "or set guard=True to leave them out."
+            Advice(
+                f"No cross spectrum of {names[0]!r} with {names[1:]} is detected: the best is "
+                f"{best:.1f} sigma. What they add to the map may be chance. Check that they "
+                "overlap, or leave them out with ",
+                Fix.SET_GUARD,
+                ".",
+            )
         )
 
 
