@@ -41,7 +41,7 @@ def grid_catalog(
     randoms: CatalogLike | None = None,
     periodic: bool = False,
 ) -> xr.DataArray:
-    """Return a catalogue's density contrast, count / expected - 1, on this cube's grid.
+    r"""Return a catalogue's density contrast, count / expected - 1, on this cube's grid.
 
     Only the cube's grid is used, not its values or mask. The result is lazy if the cube is.
 
@@ -73,6 +73,16 @@ def grid_catalog(
         gridded, fell outside, or have no position; the last two give a warning. ``shot_noise``,
         the standard deviation in a voxel, is an attribute if it is even and a coordinate if not.
         It is that of nearest cells, which clouds share on large scales.
+
+    Notes
+    -----
+    For weighted counts n, and a selection S scaled to the same total,
+
+    .. math:: \delta = n / S - 1
+
+    References
+    ----------
+    H. A. Feldman, N. Kaiser and J. A. Peacock (1994), ApJ 426, 23.
 
     Examples
     --------

@@ -32,7 +32,7 @@ def lcb(
     k_range: KRange = None,
     guard: bool = False,
 ) -> xr.DataArray:
-    """Reconstruct a line's map with the linear covariance-based filter of Chung (2023).
+    r"""Reconstruct a line's map with the linear covariance-based filter of Chung (2023).
 
     Masked voxels count as each tracer's mean, and the result is NaN where the target was. It has
     no mean. There is a warning if the target's gain is clipped, or no cross spectrum is detected.
@@ -67,6 +67,17 @@ def lcb(
     DataArray
         The reconstruction, with the target's name and metadata.
 
+    Notes
+    -----
+    Let C be the tracers' covariance in a bin, and c its column for the target, with the signal's
+    power in place of the target's own. Each mode of the tracers d gives
+
+    .. math:: \hat s = c^T C^{-1} d
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
+
     Examples
     --------
     >>> recovered = tracers.lim.lcb("co", signal_power=model)
@@ -89,7 +100,7 @@ def wiener(
     average_over: Names = None,
     k_range: KRange = None,
 ) -> xr.DataArray:
-    """Multiply each mode by the signal's share of the total power. This is `lcb` with one tracer.
+    r"""Multiply each mode by the signal's share of the total power. This is `lcb` with one tracer.
 
     Parameters
     ----------
@@ -100,6 +111,16 @@ def wiener(
     Returns
     -------
     DataArray
+
+    Notes
+    -----
+    For signal power S and noise power N, each mode d gives
+
+    .. math:: \hat s = d \, S / (S + N)
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------
@@ -122,7 +143,7 @@ def subtract_correlated(
     k_range: KRange = None,
     guard: bool = False,
 ) -> xr.DataArray:
-    """Subtract the part of a map that other tracers predict, such as an interloper.
+    r"""Subtract the part of a map that other tracers predict, such as an interloper.
 
     The tracers must be on the target's grid: for an interloper, galaxies gridded at that line's
     redshifts. The mean, and modes outside the bins or ``k_range``, are left as they were.
@@ -135,6 +156,16 @@ def subtract_correlated(
     Returns
     -------
     DataArray
+
+    Notes
+    -----
+    For the target t and the other tracers o, with covariance C, each mode becomes
+
+    .. math:: d_t - C_{to} C_{oo}^{-1} d_o
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

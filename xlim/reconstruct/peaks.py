@@ -32,7 +32,7 @@ def find_peaks(
     kind: Literal["peak", "void"] = "peak",
     samples: xr.DataArray | None = None,
 ) -> xr.Dataset:
-    """Find the brightest peaks or the deepest voids, as in Chung (2023).
+    r"""Find the brightest peaks or the deepest voids, as in Chung (2023).
 
     A peak is centred on the brightest voxel that no earlier peak holds. It grows, in shells as
     thick as a voxel's longest side, until its flux above the mean stops rising. Nothing wraps
@@ -55,6 +55,16 @@ def find_peaks(
         Mpc); the voxel's ``channel``, ``row`` and ``column``; its ``value`` above the mean; the
         ``radius`` in Mpc; and the ``flux`` inside it, in the cube's unit times Mpc^3. With samples,
         ``probability`` is the share of them in which that sphere's flux has the same sign.
+
+    Notes
+    -----
+    A peak's radius is the first maximum of its flux, for voxels of volume V:
+
+    .. math:: F(R) = V \sum_{r \le R} (T - \bar T)
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

@@ -25,7 +25,7 @@ def covariance(
     weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
-    """Measure every auto and cross spectrum of the tracers, from one FFT of each.
+    r"""Measure every auto and cross spectrum of the tracers, from one FFT of each.
 
     Each tracer keeps its own mask and weights, so the diagonal is each one's `power_spectrum`.
 
@@ -44,6 +44,16 @@ def covariance(
     Dataset
         A spectrum whose ``power`` and ``error`` also have ``tracer_i`` and ``tracer_j``. Each
         entry is in Mpc^3 times its two tracers' units, which ``tracer_units`` lists.
+
+    Notes
+    -----
+    With F and w as for `power_spectrum`,
+
+    .. math:: C_{ij} = V \, \langle \mathrm{Re}\, F_i F_j^* \rangle / \sum w_i w_j
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

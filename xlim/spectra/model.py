@@ -36,7 +36,7 @@ def model_covariance(
     redshift_error: Mapping[str, QuantityLike] | None = None,
     bins: Bins = None,
 ) -> xr.Dataset:
-    """Return the covariance ``B_i B_j W_i W_j P(k) + N_i`` of linearly biased tracers.
+    r"""Return the covariance ``B_i B_j W_i W_j P(k) + N_i`` of linearly biased tracers.
 
     ``W`` is a tracer's damping by its beam, channel width and redshift error, averaged over each
     bin's modes. It is anisotropic, so a filter gains most from it in cylindrical bins.
@@ -64,6 +64,16 @@ def model_covariance(
     -------
     Dataset
         As from `covariance`, with the errors of one field.
+
+    Notes
+    -----
+    For a beam of standard deviation s, a channel of depth d and a redshift error e, all in Mpc,
+
+    .. math:: W = e^{-(k_\perp^2 s^2 + k_\parallel^2 e^2) / 2} \sin(k_\parallel d/2) / (k_\parallel d/2)
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

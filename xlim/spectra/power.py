@@ -26,7 +26,7 @@ def power_spectrum(
     weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
-    """Measure the power spectrum in comoving wavenumber.
+    r"""Measure the power spectrum in comoving wavenumber.
 
     Parameters
     ----------
@@ -46,6 +46,18 @@ def power_spectrum(
     Dataset
         ``power`` and its Gaussian ``error``, in the cube's unit squared times Mpc^3, and
         ``n_modes``, along ``k`` (each bin's mean, in 1/Mpc) or ``k_perp`` and ``k_par``.
+
+    Notes
+    -----
+    With weights w, voxels of volume V, and F the discrete transform of ``w (T - mean)``,
+
+    .. math:: P = V \, \langle |F|^2 \rangle / \sum w^2
+
+    where the average is over the modes of a bin.
+
+    References
+    ----------
+    H. A. Feldman, N. Kaiser and J. A. Peacock (1994), ApJ 426, 23.
 
     Examples
     --------
@@ -67,7 +79,7 @@ def cross_spectrum(
     weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
-    """Measure the cross spectrum of two cubes, over the voxels that both observe.
+    r"""Measure the cross spectrum of two cubes, over the voxels that both observe.
 
     Parameters
     ----------
@@ -82,6 +94,20 @@ def cross_spectrum(
     -------
     Dataset
         As from `power_spectrum`, in the product of the cubes' units times Mpc^3.
+
+    Notes
+    -----
+    With F the discrete transform of ``sqrt(w_a w_b) (T - mean)``, and voxels of volume V,
+
+    .. math:: P_{ab} = V \, \langle \mathrm{Re}\, F_a F_b^* \rangle / \sum w_a w_b
+
+    For M independent modes, its variance is ``(P_aa P_bb + P_ab^2) / 2M``.
+
+    References
+    ----------
+    H. A. Feldman, N. Kaiser and J. A. Peacock (1994), ApJ 426, 23.
+
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------
@@ -100,7 +126,7 @@ def correlation(
     weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.DataArray:
-    """Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
+    r"""Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
 
     Parameters
     ----------
@@ -112,6 +138,16 @@ def correlation(
     -------
     DataArray
         Between -1 and 1, and NaN in a bin where either cube has no power.
+
+    Notes
+    -----
+    All three spectra are over the voxels that both cubes observe:
+
+    .. math:: r = P_{ab} / \sqrt{P_{aa} P_{bb}}
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------
@@ -135,7 +171,7 @@ def split_spectrum(
     weights: WeightsLike = None,
     average_over: Names = None,
 ) -> xr.Dataset:
-    """Average the cross spectra of all pairs of splits that differ in every named dimension.
+    r"""Average the cross spectra of all pairs of splits that differ in every named dimension.
 
     Noise that is independent between the splits leaves no bias. With ``["feed", "half"]`` this is
     COMAP's feed-feed estimator. Each split is transformed once, with its own mask and weights, and
@@ -153,6 +189,16 @@ def split_spectrum(
     -------
     Dataset
         As from `power_spectrum`.
+
+    Notes
+    -----
+    With F and w as for `power_spectrum`, and sums over the pairs (i, j) that are used,
+
+    .. math:: P = V \sum_{ij} \langle \mathrm{Re}\, F_i F_j^* \rangle / \sum_{ij} \sum w_i w_j
+
+    References
+    ----------
+    H. T. Ihle et al. (2022), arXiv:2111.05930.
 
     Examples
     --------

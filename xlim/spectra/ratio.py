@@ -29,7 +29,7 @@ def line_ratio(
     k_range: KRange = None,
     average_over: Names = None,
 ) -> xr.DataArray:
-    """Return the ratio of one line's fluctuations to another's, from spectra or from maps.
+    r"""Return the ratio of one line's fluctuations to another's, from spectra or from maps.
 
     Both forms divide the cross power by the reference's own, summed over modes. For maps that is
     the slope of a straight-line fit over the voxels that both observe. Noise that is left in the
@@ -49,6 +49,16 @@ def line_ratio(
     -------
     DataArray
         Dimensionless if the lines' units are multiples of each other.
+
+    Notes
+    -----
+    With M modes in each bin, for a line l and its reference r,
+
+    .. math:: R = \sum M P_{lr} / \sum M P_{rr}
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

@@ -18,7 +18,7 @@ def signal_to_noise(
     noise_power: PowerLike | None = None,
     k_range: KRange = None,
 ) -> xr.DataArray:
-    """Sum power over error in quadrature, across the bins.
+    r"""Sum power over error in quadrature, across the bins.
 
     By default the measured power counts as signal. That includes the noise of an auto spectrum,
     and even a null cross spectrum gives about the root of the number of bins.
@@ -37,6 +37,16 @@ def signal_to_noise(
     -------
     DataArray
         Over the spectrum's other dimensions.
+
+    Notes
+    -----
+    Over the bins b,
+
+    .. math:: S/N = \sqrt{\sum_b P_b^2 / \sigma_b^2}
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

@@ -45,7 +45,7 @@ def design_filter(
     k_range: KRange = None,
     guard: bool = False,
 ) -> xr.Dataset:
-    """Design the linear covariance-based filter that recovers the target's signal.
+    r"""Design the linear covariance-based filter that recovers the target's signal.
 
     Parameters
     ----------
@@ -65,6 +65,16 @@ def design_filter(
         ``residual_power`` of their difference. ``clipped`` marks where the signal power was
         impossible: there the last two are NaN. ``significance`` is each cross spectrum's detection
         in sigma, and ``chance_power`` what as many unrelated tracers would add to the map.
+
+    Notes
+    -----
+    With C and c as for `lcb`, and signal power S, the weights and the expected correlation are
+
+    .. math:: w = C^{-1} c, \qquad r = \sqrt{w \cdot c / S}
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

@@ -50,7 +50,7 @@ def posterior(
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
 ) -> xr.Dataset:
-    """Reconstruct a line's map from tracers with masks and uneven noise, with error bars.
+    r"""Reconstruct a line's map from tracers with masks and uneven noise, with error bars.
 
     Each tracer is a stationary Gaussian field plus independent noise in every voxel. Its
     inverse-variance weighted mean is removed first. The result fills unobserved voxels too.
@@ -88,6 +88,20 @@ def posterior(
         rms scatter about the mean, ``error``. For each field, the most ``iterations`` and the
         largest ``residual`` of any solve. For an estimated covariance, ``repair``: in each bin,
         the largest fractional change that made it positive semi-definite.
+
+    Notes
+    -----
+    With C and c as for `lcb`, and the diagonal noise covariance N of the observed voxels d,
+
+    .. math:: \hat s = c^T (C + N)^{-1} d
+
+    A sample adds the error that this estimate makes on a simulation.
+
+    References
+    ----------
+    Y. Hoffman and E. Ribak (1991), ApJ 380, L5.
+
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------
