@@ -62,9 +62,9 @@ def run():
             seconds.append(time.perf_counter() - start)
             return result
 
-        def noted(cubes, table, response, *args, multiply=multiply, shapes=shapes, **options):
-            shapes.add(response.binning.grid.shape)
-            return multiply(cubes, table, response, *args, **options)
+        def noted(cubes, table, binning, *args, multiply=multiply, shapes=shapes, **options):
+            shapes.add(binning.grid.shape)
+            return multiply(cubes, table, binning, *args, **options)
 
         bare = []
         for _ in range(3):  # in turn, so that both see the same machine

@@ -69,7 +69,7 @@ def model_covariance(
     -----
     For a beam of standard deviation s, a channel of depth d and a redshift error e, all in Mpc,
 
-    .. math:: W = e^{-(k_\perp^2 s^2 + k_\parallel^2 e^2) / 2} \sin(k_\parallel d/2) / (k_\parallel d/2)
+    .. math:: W = \exp(-k_\perp^2 s^2 / 2 - k_\parallel^2 e^2 / 2) \, j_0(k_\parallel d / 2)
 
     References
     ----------
