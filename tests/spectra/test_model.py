@@ -15,7 +15,11 @@ def test_the_linear_bias_form():
         matter_power=lambda k: 100 / k,
         noise_power={"co": 7, "gal": 5},
     )
-    expected = 100 / model.k.values[:, None, None] * np.array([[9, 6], [6, 4]]) + np.diag([7, 5])
+    grid, edges = sky().lim.geometry, np.append(model.k_lower, model.k_upper[-1])
+    k = np.linalg.norm(wavevectors(grid.shape, grid.voxel_size), axis=0)
+    k = k[k > 0]
+    mean = np.histogram(k, edges, weights=100 / k)[0] / np.histogram(k, edges)[0]
+    expected = mean[:, None, None] * np.array([[9, 6], [6, 4]]) + np.diag([7, 5])
     assert_close(model.power.values, expected)
     assert list(model.tracer_units.values) == ["uK", "1"]
 

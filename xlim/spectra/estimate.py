@@ -21,6 +21,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
+from xlim.spectra.averaging import grid_attrs
 from xlim.spectra.bins import bin_coords, resolve_bins
 from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
 
@@ -89,7 +90,7 @@ class Estimate:
         attrs: dict[str, Any] = {
             "cosmology": cosmology_of(cubes[0]),
             "volume": box.volume * self.n_fields,
-        }
+        } | grid_attrs(self.binning.grid)
         if box.redshift is not None:
             attrs["redshift"] = box.redshift
         if len({rest_frequency_of(cube) for cube in cubes}) == 1:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Bins, Numbers, PowerLike, QuantityLike
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
@@ -19,9 +20,11 @@ from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
 from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
+from xlim.fourier.grid import ModeFunction
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known
-from xlim.spectra.per_bin import per_bin
+from xlim.spectra.per_bin import evaluated, interpolated, per_bin, same_bins
+from xlim.spectra.rings import rings_of
 from xlim.spectra.statistics import Spectrum
 
 
@@ -38,8 +41,8 @@ def model_covariance(
 ) -> xr.Dataset:
     r"""Return the covariance ``B_i B_j W_i W_j P(k) + N_i`` of linearly biased tracers.
 
-    ``W`` is a tracer's damping by its beam, channel width and redshift error, averaged over each
-    bin's modes. It is anisotropic, so a filter gains most from it in cylindrical bins.
+    ``W`` is a tracer's damping by its beam, channel width and redshift error, averaged with P
+    over each bin's modes. It is anisotropic, so a filter gains most from it in cylindrical bins.
 
     Parameters
     ----------
@@ -126,7 +129,7 @@ def model_covariance(
     power = values(matter_power, "Mpc3", "matter_power")[:, None, None] * np.outer(
         amplitudes, amplitudes
     )
-    power *= _mean_damping(estimate.binning, np.array(widths))
+    power *= _mean_damping(estimate.binning, np.array(widths), _shape_of(matter_power, like))
     for i, (name, unit) in enumerate(units.items()):
         power[:, i, i] += values(
             (noise_power or {}).get(name, 0.0), power_units(unit, unit), "noise_power"
@@ -181,15 +184,32 @@ def _depth(aligned: AlignedCubes, cube: xr.DataArray, given: Any, name: str) -> 
     return float(in_redshift * SPEED_OF_LIGHT / cosmology.H(z).to_value("m / (s Mpc)"))
 
 
-def _mean_damping(binning: Binning, widths: Numbers) -> Numbers:
-    """Average ``W_i W_j`` over each bin's modes: (bin, i, j), NaN in an empty bin."""
-    counts = np.where(binning.counts > 0, binning.counts, np.nan).ravel()
-    means = np.empty((binning.size, len(widths), len(widths)))
-    for i, j in zip(*np.triu_indices(len(widths)), strict=True):
-        pair = functools.partial(_damping, widths[[i, j]])
-        sums = binning.sum_of(pair) if widths[[i, j]].any() else binning.counts
-        means[:, i, j] = means[:, j, i] = sums.ravel() / counts
-    return means
+def _shape_of(power: PowerLike, like: xr.Dataset) -> ModeFunction:
+    """Return how a power varies within the bins. One that has a value for each does not."""
+    power = power["power"] if isinstance(power, xr.Dataset) else power
+    is_table = isinstance(power, xr.DataArray) and power.dims == ("k",) and "k" in power.coords
+    if isinstance(power, xr.DataArray) and is_table and not same_bins(power, like):
+        return functools.partial(interpolated, power["k"].values, power.values)
+    if callable(power):
+        return lambda k_perp, k_par: evaluated(power, k_perp, k_par, "matter_power")[0]
+    return lambda k_perp, k_par: np.ones(k_perp.shape)
+
+
+def _mean_damping(binning: Binning, widths: Numbers, shape: ModeFunction) -> Numbers:
+    """Average ``W_i W_j`` over each bin, with modes weighted by ``shape``: (bin, i, j)."""
+    rings, count = rings_of(binning.grid, binning.axes), len(widths)
+    inside = rings.bins(binning.axes) < binning.size
+    try:
+        weights = np.nan_to_num(rings.tabulate(shape, inside))
+    except ValueError:  # an interpolator that stops short of the edges
+        weights = inside.astype(float)
+    means = np.empty((binning.size, count, count))
+    for i, j in zip(*np.triu_indices(count), strict=True):
+        damped = weights * rings.tabulate(functools.partial(_damping, widths[[i, j]]))
+        means[:, i, j] = means[:, j, i] = ratio_or_zero(
+            rings.means(damped, binning.axes), rings.means(weights, binning.axes)
+        )
+    return np.where(binning.counts.reshape(-1, 1, 1) > 0, means, np.nan)
 
 
 def _damping(widths: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +16,13 @@ from xlim.cube.axes import is_cube
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion, split_quantity
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
+from xlim.fourier.grid import ModeFunction
+from xlim.spectra.averaging import mode_means
 from xlim.spectra.bins import bin_dims, has_bins, magnitude
 
 
 def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:
-    """Read a number, one value a bin, a function of k or a spectrum, in ``units``."""
+    """Read a number, one value a bin, a function or a spectrum, as its mean over each bin."""
     dims = bin_dims(like)
     shape = tuple(like.sizes[dim] for dim in dims)
     if isinstance(value, xr.Dataset):
@@ -32,7 +35,9 @@ def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) ->
     if isinstance(value, xr.DataArray):
         result, given = _from_labelled(value, like, name), value.attrs.get("units")
     else:
-        numbers, given = split_quantity(_evaluated(value, like) if callable(value) else value, name)
+        numbers, given = (
+            _averaged(value, like, name) if callable(value) else split_quantity(value, name)
+        )
         if numbers.shape not in ((), shape):
             raise ValueError(
                 f"{name} has shape {numbers.shape}, but the bins have {shape}. Give one number, "
@@ -55,12 +60,37 @@ def takes_cylinder(function: Callable[..., Any]) -> bool:
     return False
 
 
-def _evaluated(function: Callable[..., Any], like: xr.Dataset) -> Any:
-    if not takes_cylinder(function):
-        return function(magnitude(like).values)
-    if bin_dims(like) != CYLINDRICAL:
-        raise ValueError("A function of (k_perp, k_par) needs cylindrical bins.")
-    return function(*np.meshgrid(like["k_perp"].values, like["k_par"].values, indexing="ij"))
+def evaluated(
+    function: Callable[..., Any], k_perp: Numbers, k_par: Numbers, name: str
+) -> tuple[Numbers, Any]:
+    """Return the values and the unit of a function of k, or of (k_perp, k_par)."""
+    at = (k_perp, k_par) if takes_cylinder(function) else (np.hypot(k_perp, k_par),)
+    numbers, unit = split_quantity(function(*at), name)
+    if numbers.shape not in ((), k_perp.shape):
+        raise ValueError(f"{name} has shape {numbers.shape}, but must give one value for each k.")
+    return np.broadcast_to(numbers, k_perp.shape), unit
+
+
+def _averaged(function: Callable[..., Any], like: xr.Dataset, name: str) -> tuple[Numbers, Any]:
+    centres = np.meshgrid(*(like[dim].values for dim in bin_dims(like)), indexing="ij")
+    k_perp, k_par = centres if len(centres) == 2 else (centres[0], 0 * centres[0])
+    central, unit = evaluated(function, k_perp, k_par, name)
+
+    def on_modes(k_perp: Numbers, k_par: Numbers) -> Numbers:
+        return evaluated(function, k_perp, k_par, name)[0]
+
+    # An interpolator may stop short of the outer bins' edges, and give NaN or refuse beyond.
+    try:
+        means = mode_means(on_modes, like)
+    except ValueError:
+        means = mode_means(functools.partial(_held_within, magnitude(like).values, on_modes), like)
+    return np.where(np.isfinite(means), means, central), unit
+
+
+def _held_within(k: Numbers, function: ModeFunction, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    asked = np.hypot(k_perp, k_par)
+    scale = asked.clip(k.min() * (1 + 1e-12), k.max() * (1 - 1e-12)) / asked
+    return function(k_perp * scale, k_par * scale)
 
 
 def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Variable:
@@ -68,7 +98,7 @@ def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Varia
     require_same_extras(
         [like.drop_dims(bin_dims(like)), value.isel(dict.fromkeys(own, 0), drop=True)]
     )
-    if not own or (has_bins(value) and _same_bins(value, like)):
+    if not own or (has_bins(value) and same_bins(value, like)):
         return value.variable
     if own != ["k"] or "k" not in value.coords:
         raise ValueError(
@@ -79,10 +109,10 @@ def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Varia
     highest = value["k_upper"].values.max() if "k_upper" in value.coords else known.max()
     # NaN outside, which is an error only if such a bin is used.
     covered = (wanted.values >= lowest * (1 - 1e-9)) & (wanted.values <= highest * (1 + 1e-9))
+    bins = like.drop_vars(list(like.data_vars))
     result = xr.apply_ufunc(
-        _interpolated,
+        functools.partial(_table_means, known, bins, covered),
         value.variable.chunk({"k": -1}) if value.chunks else value.variable,
-        kwargs={"known": known, "wanted": np.where(covered, wanted.values, np.nan)},
         input_core_dims=[["k"]],
         output_core_dims=[[f"new_{dim}" for dim in wanted.dims]],
         dask="parallelized",
@@ -92,7 +122,8 @@ def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Varia
     return xr.Variable((*result.dims[: -wanted.ndim], *wanted.dims), result.data)
 
 
-def _same_bins(value: xr.DataArray, like: xr.Dataset) -> bool:
+def same_bins(value: xr.DataArray, like: xr.Dataset) -> bool:
+    """Return whether an array over bins has those of a spectrum."""
     dims = bin_dims(like)
     if bin_dims(value) != dims or any(value.sizes[dim] != like.sizes[dim] for dim in dims):
         return False
@@ -103,15 +134,20 @@ def _same_bins(value: xr.DataArray, like: xr.Dataset) -> bool:
     )
 
 
-def _interpolated(power: Numbers, *, known: Numbers, wanted: Numbers) -> Numbers:
-    """Interpolate in log k: as a power law if the power is positive throughout."""
-    out = np.full((*power.shape[:-1], *wanted.shape), np.nan)
-    order, at = np.argsort(known), np.log(np.maximum(wanted, 1e-300))
+def _table_means(known: Numbers, like: xr.Dataset, covered: Numbers, power: Numbers) -> Numbers:
+    out = np.empty((*power.shape[:-1], *covered.shape))
     for index in np.ndindex(power.shape[:-1]):
-        used = order[np.isfinite(power[index][order]) & (known[order] > 0)]
-        k, values = np.log(known[used]), power[index][used]
-        if used.size and (values > 0).all():
-            out[index] = np.exp(np.interp(at, k, np.log(values)))
-        elif used.size:
-            out[index] = np.interp(at, k, values)
-    return np.where(np.isnan(wanted), np.nan, out)
+        out[index] = mode_means(functools.partial(interpolated, known, power[index]), like)
+    return np.where(covered, out, np.nan)
+
+
+def interpolated(known: Numbers, power: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    """Interpolate in log k: as a power law if the power is positive throughout."""
+    order, at = np.argsort(known), np.log(np.maximum(np.hypot(k_perp, k_par), 1e-300))
+    used = order[np.isfinite(power[order]) & (known[order] > 0)]
+    k, values = np.log(known[used]), power[used]
+    if not used.size:
+        return np.full(at.shape, np.nan)
+    return (
+        np.exp(np.interp(at, k, np.log(values))) if (values > 0).all() else np.interp(at, k, values)
+    )

@@ -17,6 +17,9 @@ FORMAT_1 = ROOT / "tests" / "io" / "format_1"
 pytestmark = quiet
 
 
+NEWER = ["grid"]
+
+
 def results():
     """Return one small result of each kind. The files in format_1 were written from these."""
     beam = xlim.Beam("5 arcmin", "4 arcmin", "20 deg", reference_frequency="30 GHz")
@@ -73,16 +76,21 @@ def test_every_result_survives_with_its_metadata(write, chunks):
     )
 
 
+def as_in_format_1(result):
+    """Leave out what results have come to record since those files were written."""
+    result = (result.to_dataset() if isinstance(result, xr.DataArray) else result).copy()
+    for each in result, *result.variables.values():
+        each.attrs = {key: value for key, value in each.attrs.items() if key not in NEWER}
+    return result.drop_vars(NEWER, errors="ignore")
+
+
 def test_files_of_format_1_open_whole_and_still_work():
     stored = {name: xlim.open_dataset(FORMAT_1 / f"{name}.nc") for name in results()}
     for name, result in results().items():
         assert stored[name].attrs["xlim_format_version"] == 1
         # Random draws and iteration counts may change with the libraries.
-        assert_holds(
-            stored[name],
-            result,
-            ["samples", "error", "iterations", "residual"] if name == "posterior" else [],
-        )
+        skip = ["samples", "error", "iterations", "residual"] if name == "posterior" else []
+        assert_holds(stored[name], as_in_format_1(result), skip)
     assert_close(
         stored["tracers"].lim.apply_filter(stored["filter"]),
         stored["tracers"].lim.lcb(
