@@ -16,7 +16,7 @@ _STALE = frozenset(
     {
         "actual_range", "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset",
         "_FillValue", "missing_value", "ancillary_variables", "shot_noise", "shot_noise_id",
-        "noise",
+        "shot_noise_grid", "noise",
     }
 )  # fmt: skip
 

@@ -15,13 +15,21 @@ import xarray as xr
 from xlim._advice import Advice, Fix
 from xlim._deferred import u
 from xlim._types import Numbers, QuantityLike
+from xlim._warning import warn
 from xlim.cube.attributes import describe, h_of
 from xlim.cube.axes import Axes, find_axes
 from xlim.cube.quantities import to_positive, to_values
 from xlim.cube.spectral import base_labels, frequencies_of, has_frequencies
 
 _PLACES = ("beam_frequencies", "beam_channels")
-BEAM_ATTRS = ("beam_major", "beam_minor", "beam_position_angle", "beam_shape", *_PLACES)
+BEAM_ATTRS = (
+    "beam_major",
+    "beam_minor",
+    "beam_position_angle",
+    "beam_shape",
+    "beam_band",
+    *_PLACES,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +119,7 @@ def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
     matrices = from_ellipses(*np.broadcast_arrays(*(part.astype(float) for part in parts)))
     key = next((key for key in _PLACES if key in attrs), None)
     if key is None and len(matrices) == 1:
+        _warn_if_joined(cube, axes)
         return matrices
     wanted = (frequencies_of if key == "beam_frequencies" else base_labels)(cube, axes.los)
     known = np.atleast_1d(attrs[key]) if key else np.array([])
@@ -151,7 +160,9 @@ def with_beam(attrs: dict[str, Any], matrices: Numbers, cube: xr.DataArray, axes
     """Return ``attrs`` with a new beam for the channels of ``cube``."""
     values = dict(zip(BEAM_ATTRS, ellipses(matrices), strict=False))
     if np.allclose(matrices, matrices[0], rtol=0, atol=1e-12 * matrices.max()):
-        return without_beam(attrs) | {key: float(value[0]) for key, value in values.items()}
+        kind, labels = _channels(cube, axes)
+        band = {"beam_band": f"{kind} {labels.min():.9g} {labels.max():.9g}"} if labels.size else {}
+        return without_beam(attrs) | {key: float(value[0]) for key, value in values.items()} | band
     if has_frequencies(cube, axes.los) and not axes.is_box:
         return without_beam(attrs) | values | {"beam_frequencies": frequencies_of(cube, axes.los)}
     return without_beam(attrs) | values | {"beam_channels": base_labels(cube, axes.los)}
@@ -180,6 +191,35 @@ def ellipses(matrices: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     mean, spread = (north + east) / 2, np.hypot((north - east) / 2, mixed)
     angle = np.where(spread > 1e-12 * mean, np.degrees(np.arctan2(2 * mixed, north - east)) / 2, 0)
     return np.sqrt(mean + spread), np.sqrt(mean - spread), angle
+
+
+def _channels(cube: xr.DataArray, axes: Axes) -> tuple[str, Numbers]:
+    """Return labels of the channels that outlast a change of axis, or none if they have no unit."""
+    try:
+        if has_frequencies(cube, axes.los) and not axes.is_box:
+            return "frequency", frequencies_of(cube, axes.los)
+        return axes.los.kind, base_labels(cube, axes.los)
+    except ValueError:
+        return "", np.zeros(0)
+
+
+def _warn_if_joined(cube: xr.DataArray, axes: Axes) -> None:
+    """Notice channels beyond those that one beam was set for: xr.concat keeps the first cube's."""
+    recorded, *ends = str(cube.attrs.get("beam_band", "none")).split()
+    kind, labels = _channels(cube, axes) if ends else ("", np.zeros(0))
+    if kind != recorded or labels.size < 2:
+        return
+    (low, high), slack = map(float, ends), np.ptp(labels) / (2 * labels.size)
+    is_outside = labels.min() < low - slack or labels.max() > high + slack
+    if is_outside and np.ptp(labels) > high - low + slack:  # not merely shifted
+        warn(
+            Advice(
+                f"{describe(cube)} has channels beyond those that its beam was set for, as after "
+                "xr.concat. If they have other beams, the result is wrong. Set the beam with ",
+                Fix.SET_BEAM,
+                ".",
+            )
+        )
 
 
 def _width_unit(axes: Axes) -> str:

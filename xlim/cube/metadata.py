@@ -17,6 +17,7 @@ from xlim.cube.lines import LINES, SPEED_OF_LIGHT, find_line, known_line
 from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import known_unit, parse_unit, split_quantity, to_positive, unit_text
 from xlim.cube.spectral import FREQUENCY_ATTRS, frequencies_of
+from xlim.cube.units import with_pixel_area
 
 
 def assign(
@@ -114,7 +115,7 @@ def _assigned(cube: xr.DataArray, changes: dict[str, Any], beam: BeamLike | None
         kept = beam_matrices(beam, cube, find_axes(cube), "beam")
     if kept is not None:
         cube.attrs = with_beam(cube.attrs, kept, cube, find_axes(cube))
-    return cube
+    return with_pixel_area(cube) if "units" in changes else cube
 
 
 def _line_attrs(line: str | None, rest_frequency: QuantityLike | None) -> dict[str, Any]:

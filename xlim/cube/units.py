@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ import xarray as xr
 from xlim._advice import Advice, Fix
 from xlim._deferred import u
 from xlim._types import Numbers, UnitLike
+from xlim._warning import warn
 from xlim.cube.aligned import as_float
 from xlim.cube.attributes import describe, inherited, is_dimensionless, units_of
 from xlim.cube.axes import find_axes
-from xlim.cube.beam import required_beam, solid_angle
+from xlim.cube.beam import recorded_beam, required_beam, solid_angle
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import known_unit, parse_unit, unit_text
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
 
+_OTHER_PIXELS = 1.5  # cutting a wide field moves its central pixel's area by less
 _STERADIANS_PER_SQUARE_DEGREE = np.radians(1) ** 2
 
 
@@ -59,6 +62,30 @@ def is_per_beam(cube: xr.DataArray) -> bool:
     return "beam" in units_of(cube).lower() if unit is None else u.beam in unit.bases
 
 
+def is_per_pixel(cube: xr.DataArray) -> bool:
+    """Return whether the values scale with the area of a pixel."""
+    unit = known_unit(units_of(cube))
+    return unit is not None and u.pix in unit.bases
+
+
+def with_pixel_area(cube: xr.DataArray) -> xr.DataArray:
+    """Record which pixel a unit such as Jy/pixel speaks of, since xarray may change the pixels."""
+    cube = cube.copy(deep=False)
+    cube.attrs = {key: value for key, value in cube.attrs.items() if key != "pixel_area"}
+    if is_per_pixel(cube):
+        with contextlib.suppress(ValueError):  # a box, or axes that are yet to be mended
+            cube.attrs["pixel_area"] = _pixel_area(cube)
+    return cube
+
+
+def unit_area(cube: xr.DataArray) -> float:
+    """Return the mean area of the beam or pixel in a cube's unit, or NaN if it has none."""
+    axes = find_axes(cube)
+    if is_per_beam(cube) and (matrices := recorded_beam(cube, axes)) is not None:
+        return float(solid_angle(matrices).mean())
+    return _pixel_area(cube) if is_per_pixel(cube) and not axes.is_box else np.nan
+
+
 def intensity_factor(cube: xr.DataArray, source: Any, target: Any) -> Numbers:
     """Return the factor between two units: one number, or one for each channel."""
     if source.is_equivalent(target):
@@ -81,7 +108,25 @@ def _converted(cube: xr.DataArray, target: Any) -> xr.DataArray:
     scaled = values * xr.Variable(dims, factor.squeeze().astype(values.dtype))
     attrs = inherited(cube) | {"units": unit_text(target)}
     attrs.pop("standard_name", None)
-    return xr.DataArray(scaled.data, cube.coords, cube.dims, cube.name, attrs)
+    converted = xr.DataArray(scaled.data, cube.coords, cube.dims, cube.name, attrs)
+    return (
+        converted if is_per_pixel(cube) and is_per_pixel(converted) else with_pixel_area(converted)
+    )
+
+
+def _pixel_area(cube: xr.DataArray) -> float:
+    """Return a pixel's area in square degrees."""
+    if (axes := find_axes(cube)).is_box:
+        raise ValueError(f"{describe(cube)} is a box, whose pixels have no solid angle.")
+    area = float(abs(np.linalg.det(sky_grid(cube, axes).jacobian())))
+    ratio = area / float(cube.attrs.get("pixel_area", area))
+    if not 1 / _OTHER_PIXELS < ratio < _OTHER_PIXELS:
+        warn(
+            f"{describe(cube)} has pixels {ratio:.3g} times the area of those that its unit was "
+            "set for, and is taken to be per new pixel. That holds after a sum: confirm it with "
+            "lim.assign(units=...). Before a mean or a stride, convert to Jy/sr."
+        )
+    return area
 
 
 def _in_jy_per_sr(cube: xr.DataArray, unit: Any) -> Numbers:
@@ -95,8 +140,7 @@ def _in_jy_per_sr(cube: xr.DataArray, unit: Any) -> Numbers:
         area = solid_angle(required_beam(cube, axes, "a conversion of Jy/beam"))
         return unit.to("Jy/beam") / (area * _STERADIANS_PER_SQUARE_DEGREE)
     if unit.is_equivalent("Jy/pix") and not axes.is_box:
-        area = abs(np.linalg.det(sky_grid(cube, axes).jacobian()))
-        return unit.to("Jy/pix") / (area * _STERADIANS_PER_SQUARE_DEGREE)
+        return unit.to("Jy/pix") / (_pixel_area(cube) * _STERADIANS_PER_SQUARE_DEGREE)
     raise ValueError(
         f"{describe(cube)} cannot be converted to or from '{unit_text(unit)}'. Use a multiple of K "
         "or Jy/sr, or on a sky cube of Jy/beam or Jy/pixel."

@@ -18,6 +18,7 @@ from xlim.cube.attributes import h_of, inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import conversion
+from xlim.cube.shot_noise import grid_record
 from xlim.cube.voxels import to_voxels
 from xlim.io.tables.catalog import has_column, load_catalog, numeric_column
 from xlim.io.tables.columns import position_names
@@ -289,6 +290,7 @@ def _attrs(template: AlignedCubes, objects: _Objects) -> dict[str, Any]:
 def _with_shot_noise(
     contrast: xr.DataArray, template: AlignedCubes, sigma: Array, objects: _Objects
 ) -> xr.DataArray:
+    contrast = contrast.assign_attrs(grid_record(contrast))
     if sigma.size == 1:
         return contrast.assign_attrs(shot_noise=float(sigma.item()))
     dims = [dim for dim, length in zip(template.axes.dims, sigma.shape, strict=True) if length > 1]

@@ -17,7 +17,7 @@ FORMAT_1 = ROOT / "tests" / "io" / "format_1"
 pytestmark = quiet
 
 
-NEWER = ["grid"]
+NEWER = ["grid", "beam_band", "shot_noise_grid"]
 
 
 def results():

@@ -19,6 +19,7 @@ from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.metadata import on_frequency_axis
 from xlim.cube.quantities import conversion, unit_text
+from xlim.cube.units import with_pixel_area
 from xlim.io.files import FileError
 from xlim.io.fits.hdus import fits_source, opened, opened_for_data
 from xlim.io.fits.world_axes import axes_of
@@ -97,7 +98,7 @@ def _cube(source: Source, hdus: Any, number: int, first: int) -> xr.DataArray:
     matrices = _beams(source.name, hdus, header, cube.sizes[find_axes(cube).los.dim])
     if matrices is not None:
         cube.attrs = with_beam(cube.attrs, matrices, cube, find_axes(cube))
-    return cube
+    return with_pixel_area(cube)
 
 
 def _read(source: Source, number: int, window: Window) -> Numbers:

@@ -15,8 +15,8 @@ from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import map_slabs
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, units_of
-from xlim.cube.dataset import own_shot_noise
 from xlim.cube.matching import per_voxel
+from xlim.cube.shot_noise import shot_noise_of
 from xlim.fourier.checks import reject_infinities
 from xlim.reconstruct.linear import guards
 from xlim.spectra.covariance import covariance_dataset
@@ -58,10 +58,8 @@ def estimated_covariance(
 
 
 def _shot_noise(cube: xr.DataArray) -> Any:
-    if (name := own_shot_noise(cube)) is not None:
-        return cube[name].reset_coords(drop=True)
-    if "shot_noise" in cube.attrs:
-        return cube.attrs["shot_noise"]
+    if (sigma := shot_noise_of(cube)) is not None:
+        return sigma
     raise ValueError(
         f"{describe(cube)} needs the standard deviation of its noise in each voxel: "
         f"noise={{{cube.name!r}: ...}}. Give 0 if the covariance holds all of it."
