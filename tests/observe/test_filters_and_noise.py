@@ -80,3 +80,21 @@ def test_precision_is_kept_and_the_input_is_not_touched(call, dtype):
     result = CALLS[call](cube)
     xr.testing.assert_identical(cube, before)
     assert isinstance(result, xr.Dataset) or result.dtype == dtype[1:]
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda c: c.lim.smooth("7 Mpc"),
+        lambda c: c.lim.subtract_mean(),
+        lambda c: c.lim.select_modes(0.3),
+        lambda c: c.lim.wiener(signal_power=5, noise_power=9),
+    ],
+)
+def test_an_empty_feed_stays_empty_and_spoils_no_other(call, lazy):
+    cube = box((2, *SHAPE))
+    cube[1] = np.nan
+    result = call(cube.chunk(field=1) if lazy else cube).compute()
+    assert result[1].isnull().all()
+    assert_close(result[0], call(cube[0]))

@@ -73,6 +73,7 @@ class Modes:
         They are NaN where the first cube was. This comes last: it overwrites modes in memory.
         """
         modes, transform = self._pencils.arrays, self._transform
+        names = () if is_lazy(modes) and modes.ndim > 4 else self._names  # a task sees some fields
         mix = Step(
             partial(
                 depth_pass.combine,
@@ -85,7 +86,7 @@ class Modes:
             gives=Output("output z k_y k_x", dtype=modes.dtype),
         )
         inverse = Step(
-            partial(sky_pass.inverse, transform=transform, names=self._names, width=self._width),
+            partial(sky_pass.inverse, transform=transform, names=names, width=self._width),
             takes=[f"output {self._planes} k_y k_x", "z y bits", "cube"],
             gives=Output("output z y x", {"x": self._width}, self._dtype),
         )

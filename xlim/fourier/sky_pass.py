@@ -88,7 +88,7 @@ def inverse(
 ) -> Numbers:
     """Undo `forward` for (..., output, z, k_y, k_x), with NaN where the first cube was."""
     for number, name in enumerate(names):
-        if not weights[..., number].all():
+        if not weights[..., number].any():
             raise no_data(name)
     cubes = np.empty((*modes.shape[:-3], *missing.shape[-3:-1], width), modes.real.dtype)
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlim._types import Array, Numbers, PerVoxel
 from xlim.compute import blocks
-from xlim.compute.nested import mapped
+from xlim.compute.nested import is_lazy, mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.dataset import Cubes
@@ -53,7 +53,8 @@ def subtract_mean(
         sums = channel_sums(slabs, [name])
         if not per_channel:
             sums = mapped(lambda each: each.sum(axis=-1, keepdims=True), sums)
-        kernel = functools.partial(_less_mean, name=None if per_channel else name)
+        sees_all = not (is_lazy(sums) and aligned.extra)  # a task sees only some fields
+        kernel = functools.partial(_less_mean, name=name if sees_all and not per_channel else None)
         step = Step(kernel, ["z y x", "cube z"], Output("z y x", dtype=values.dtype))
         return aligned.cube(step(slabs, sums))
 
@@ -61,7 +62,7 @@ def subtract_mean(
 
 
 def _less_mean(slab: Maps, sums: Sums, *, name: str | None) -> Numbers:
-    if name and not sums.weight.all():
+    if name and not sums.weight.any():
         raise no_data(name)
     mean = np.where(sums.weight > 0, sums.mean, np.nan)[..., 0, :, None, None]
     (values,) = slab.values
