@@ -7,7 +7,7 @@ import pytest
 
 import xlim
 from tests.io.layouts import write_comap, write_fits
-from tests.support import assert_close, sky
+from tests.support import assert_close, sky, trio
 from xlim.cli.main import main
 from xlim.io.tables.power_table import read_power_table
 
@@ -170,3 +170,13 @@ def test_the_demo_shows_lcb_beating_wiener(run):
 def test_a_tables_wavenumbers_in_h_units_are_converted():
     Path("model.csv").write_text("k [h/Mpc],power\n0.1,900\n1,90\n")
     assert_close(read_power_table("model.csv", 0.7).k.values, [0.07, 0.7])
+
+
+@pytest.mark.parametrize("method", ["lcb --noise-power 24", "posterior --noise 1 --noise 1.5"])
+def test_a_file_may_be_named_like_a_noise_map(method):
+    tracers = trio()[0]
+    for names in ("a", "b"), ("noise_sim", "hits"):
+        tracers.a.lim.to_netcdf(f"{names[0]}.nc"), tracers.b.lim.to_netcdf(f"{names[1]}.nc")
+        command = f"reconstruct {names[0]}.nc {names[1]}.nc -o {names[0]}_map.nc --method {method}"
+        assert main(command.split()) == 0
+    assert_close(*(xlim.open_cube(f"{name}_map.nc").values for name in ("noise_sim", "a")))

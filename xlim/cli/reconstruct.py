@@ -152,7 +152,10 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
         warns=True,
     )
     filter = design(
-        covariance(tracers, **arguments.binning(args)).compute(), target, None, assumptions
+        covariance(tracers, list(tracers), **arguments.binning(args)).compute(),
+        target,
+        None,
+        assumptions,
     )
     for name in filter["tracer"].values[1:]:
         sigmas = float(filter["significance"].sel(tracer=name).min())
@@ -199,7 +202,9 @@ def _posterior(
         "seed": args.seed,
         "guard": args.guard,
     }
-    result = posterior(tracers, target, noise=noise, **options, **arguments.binning(args))
+    result = posterior(
+        tracers, target, tracers=list(tracers), noise=noise, **options, **arguments.binning(args)
+    )
     outputs.save(result["reconstruction"] if outputs.is_fits(args.output) else result, args.output)
     return open_cube(args.output, "error", chunks="auto") if args.samples else None
 
