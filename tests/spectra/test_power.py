@@ -242,3 +242,14 @@ def test_line_ratio_pools_fields_by_their_voxels_and_notices_beams():
     assert xlim.line_ratio(line, reference, average_over="field") == pytest.approx(slope)
     with pytest.warns(xlim.XlimWarning, match="beams differ"):
         xlim.line_ratio(line.lim.assign(beam="2 Mpc"), reference.lim.assign(beam="4 Mpc"))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_signal_to_noise_that_noise_could_give_is_reported(lazy):
+    cube = box((16, 16, 16)).chunk() if lazy else box((16, 16, 16))
+    null = cube.lim.cross_spectrum(box((16, 16, 16), seed=1))
+    with pytest.warns(xlim.XlimWarning, match="Noise alone"):
+        value = float(xlim.signal_to_noise(null))
+    assert value == pytest.approx(np.linalg.norm(null.power / null.error))
+    assert xlim.signal_to_noise(cube.lim.cross_spectrum(cube + box((16, 16, 16), seed=1))) > 10
+    assert xlim.signal_to_noise(null, signal_power=1e-3) < 1

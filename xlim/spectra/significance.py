@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import numpy as np
+import scipy
 import xarray as xr
 
-from xlim._types import KRange, PowerLike
+from xlim._types import KRange, Numbers, PowerLike
+from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.spectra.bins import bin_dims, magnitude
 from xlim.spectra.per_bin import per_bin
+
+_THREE_SIGMA = 0.00135
 
 
 def signal_to_noise(
@@ -21,7 +26,9 @@ def signal_to_noise(
     r"""Sum power over error in quadrature, across the bins.
 
     By default the measured power counts as signal. That includes the noise of an auto spectrum,
-    and even a null cross spectrum gives about the root of the number of bins.
+    and even a null cross spectrum gives about the root of the number of bins: there is a warning if
+    noise alone could give the result. So this is a forecast's figure of merit. For a detection's
+    significance, use `fit_amplitude` or `chi_squared`.
 
     Parameters
     ----------
@@ -65,9 +72,25 @@ def signal_to_noise(
         power = xr.zeros_like(power) + per_bin(signal_power, spectrum, units, "signal_power")
     used = bins_within(spectrum, k_range) & (error > 0).variable
     squares = ((power / error.where(used)) ** 2).where(used, 0)
-    total = (squares.sum(dims, skipna=False) ** 0.5).rename("signal_to_noise")
+    total = squares.sum(dims, skipna=False)
+    if signal_power is None:
+        total = xr.apply_ufunc(
+            _warn_if_chance, total, used.sum(dims), dask="parallelized", output_dtypes=[float]
+        )
+    total = (total**0.5).rename("signal_to_noise")
     total.attrs = {"units": "1"}
     return total
+
+
+def _warn_if_chance(squares: Numbers, count: Numbers) -> Numbers:
+    by_chance = scipy.special.chdtrc(count, squares) > _THREE_SIGMA
+    if by_chance.any():
+        bins = int(np.broadcast_to(count, by_chance.shape)[by_chance].max())
+        warn(
+            f"Noise alone could give this signal-to-noise: over {bins} bins it gives about "
+            f"{bins**0.5:.1f}. It is no detection. Test for one with xlim.fit_amplitude."
+        )
+    return squares
 
 
 def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
