@@ -19,6 +19,7 @@ class Fix(enum.Enum):
     SET_SCRATCH = "xlim.set_options(scratch_dir=...)"
     SET_GUARD = "guard=True"
     SET_K_RANGE = "k_range"
+    SUBTRACT_CHANNEL_MEANS = "lim.subtract_mean(per_channel=True)"
     READ_CATALOG = "use read_catalog"
     NAME_CUBE = "Name one, or use open_dataset"
     PLOT_ONE = "Plot one with dataset['name'].lim.plot()"

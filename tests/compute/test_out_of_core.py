@@ -21,6 +21,7 @@ import xlim
 from tests.support import CYLINDRICAL, assert_close, box, no_computing, noise, quiet, trio
 from xlim.compute import scratch, staging
 from xlim.fourier import fft, sky_pass
+from xlim.spectra import lattice
 
 CATALOG = {dim: np.random.default_rng(i).uniform(0, 6, 200) for i, dim in enumerate("xyz")}
 CALLS = {
@@ -123,7 +124,9 @@ def test_lcb_computes_each_tracer_once_and_transforms_no_mask(staged, monkeypatc
 @quiet
 @pytest.mark.parametrize("call", sorted(set(CALLS) - {"grid", "peaks"}))
 @pytest.mark.parametrize("from_file", [False, True])
-def test_dask_never_holds_more_than_a_few_blocks(call, from_file):
+def test_dask_never_holds_more_than_a_few_blocks(call, from_file, monkeypatch):
+    monkeypatch.setattr(lattice, "_SIDE", 2)  # as small a part of this cube as of a large one
+
     def size(value):
         return sum(map(size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
 

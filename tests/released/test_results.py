@@ -13,11 +13,20 @@ def released():
         return dict(file)
 
 
+def is_corrected(name):
+    """Errors that were too large where masks or weights vary from one voxel to the next."""
+    call, kind, variable = name.split("/")
+    return variable == "error" and (kind != "clean" or "weighted" in call or "pooled" in call)
+
+
 def assert_as_released(results, released, prefix, kind):
     names = [name for name in released if name.startswith(prefix)]
     assert names
     for name in names:
-        calls.assert_within_rounding(results[name], released[name], kind, name)
+        if is_corrected(name):
+            assert np.nanmax(results[name] / released[name]) < 1 + 1e-4, name
+        else:
+            calls.assert_within_rounding(results[name], released[name], kind, name)
 
 
 @quiet

@@ -60,7 +60,7 @@ class AlignedCubes:
 
     def modes(self, weights: Sequence[Array] = (), *, joint: bool = False) -> Modes:
         """Transform the cubes, each with its own ``weights`` or with their ``joint`` ones."""
-        return Modes(Maps(self.arrays, weights), self.names, FlatBox(self.grid), joint=joint)
+        return Modes(Maps(self.arrays, weights), self.names, FlatBox(self.grid), joint)
 
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""

@@ -6,7 +6,7 @@ bins, and `Modes.combine` mixes the modes with a table of gains.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -26,35 +26,39 @@ from xlim.fourier.weighting import Maps, Overlaps, Sums
 class Modes:
     """The transforms of cubes, which messages call by their ``names``, with their `Overlaps`.
 
-    With ``joint`` every cube takes the geometric mean of all their weights and masks.
+    With ``joint`` every cube takes the geometric mean of all their weights and masks. A
+    ``leveller`` finds offsets (..., cube, z) to take from unweighted cubes' channels.
     """
 
     def __init__(
-        self, maps: Maps, names: Sequence[str], transform: Transform, *, joint: bool = False
+        self,
+        maps: Maps,
+        names: Sequence[str],
+        transform: Transform,
+        joint: bool = False,
+        leveller: Callable[[blocks.Blocks, Sums], Array] | None = None,
     ) -> None:
         self._names, self._transform, self._width = names, transform, maps.shape[-1]
         self._finish: depth_pass.Finish = transform.finish
         self._planes = "z" if transform.by_channel else "k_z"
         self._dtype = np.result_type(*(cube.dtype for cube in maps.values))
 
-        slabs = blocks.slabs(maps, whole=not transform.by_channel)
-        channels = channel_sums(slabs, names, joint=joint)
-        self._fields: Sums = mapped(lambda sums: sums.sum(axis=-1), channels)
-        forward = Step(
-            partial(sky_pass.forward, transform=transform, joint=joint),
-            takes=["z y x", "cube z", "cube"],
-            gives=self._sky_modes(),
-        )
-        sky = forward(slabs, channels, self._fields)
+        self.slabs, self.joint = blocks.slabs(maps, whole=not transform.by_channel), joint
+        self.channels = channel_sums(self.slabs, names, joint=joint)
+        self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), self.channels)
+        offsets = leveller(self.slabs, self.channels) if leveller else 0 * self.channels.total
+        kernel = partial(sky_pass.forward, transform=transform, joint=joint)
+        forward = Step(kernel, ["z y x", "cube z", "cube z", "cube"], self._sky_modes())
+        sky = forward(self.slabs, self.channels, offsets, self.fields)
         self.overlaps: Overlaps = sky.overlaps
-        self._pencils, self._missing = blocks.pencils(sky.modes), sky.missing
+        self.pencils, self._missing = blocks.pencils(sky.modes), sky.missing
 
     def reduce(self, binning: Binning, products: Products, *, keep: bool = False) -> Array:
         """Return the cubes' ``products``, summed over each bin's modes: (..., product, bin).
 
         Set ``keep`` if the modes will be used again, which in memory saves finishing them twice.
         """
-        modes = self._pencils.arrays
+        modes = self.pencils.arrays
         keep = keep and not is_lazy(modes) and modes.shape[-3] == self._transform.grid.shape[0]
         kernel = partial(
             depth_pass.reduce, finish=self._finish, binning=binning, products=products, keep=keep
@@ -64,7 +68,7 @@ class Modes:
         )
         self._finish = None if keep else self._finish
         return Step(kernel, ["cube z k_y k_x", "k_y"], sums)(
-            self._pencils, np.arange(modes.shape[-2])
+            self.pencils, np.arange(modes.shape[-2])
         )
 
     def combine(self, table: Array, response: depth_pass.Response) -> Array:
@@ -72,7 +76,7 @@ class Modes:
 
         They are NaN where the first cube was. This comes last: it overwrites modes in memory.
         """
-        modes, transform = self._pencils.arrays, self._transform
+        modes, transform = self.pencils.arrays, self._transform
         names = () if is_lazy(modes) and modes.ndim > 4 else self._names  # a task sees some fields
         mix = Step(
             partial(
@@ -90,9 +94,9 @@ class Modes:
             takes=[f"output {self._planes} k_y k_x", "z y bits", "cube"],
             gives=Output("output z y x", {"x": self._width}, self._dtype),
         )
-        mixed = mix(self._pencils, np.arange(modes.shape[-2]), table)
+        mixed = mix(self.pencils, np.arange(modes.shape[-2]), table)
         slabs = blocks.slabs_like([mixed, self._missing], self._missing)
-        return inverse(*slabs.arrays, self._fields.weight)
+        return inverse(*slabs.arrays, self.fields.weight)
 
     def _sky_modes(self) -> sky_pass.SkyModes:
         (n_kz, n_ky, width), count = self._transform.grid.shape, len(self._names)

@@ -42,7 +42,7 @@ def channel_sums(maps: Maps, *, names: Sequence[str], joint: bool) -> Sums:
 
 
 def forward(
-    maps: Maps, channels: Sums, fields: Sums, *, transform: Transform, joint: bool
+    maps: Maps, channels: Sums, offsets: Numbers, fields: Sums, *, transform: Transform, joint: bool
 ) -> SkyModes:
     """Mask, weight and start to transform the cubes, one cache-sized tile at a time."""
     maps, (*batch, depth, ny, nx), count = maps.broadcast(), maps.shape, len(maps.values)
@@ -55,6 +55,8 @@ def forward(
     def work(tile: Tile) -> Overlaps:
         field, part = tile
         slab, out = maps.part((*field, part)), modes[field][:, part]
+        if (shifts := offsets[field][:, part, None, None].astype(dtype)).any():
+            slab = Maps([*map(np.subtract, slab.values, shifts)])
         if not slab.weights and (channels.weight[field][:, part] == ny * nx).all():
             for cube, target in zip(slab.values, out, strict=True):
                 transform.start(cube.astype(dtype, copy=False), target)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import xarray as xr
 
@@ -12,11 +14,15 @@ from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
+from xlim.fourier.modes import Modes
+from xlim.fourier.transform import FlatBox
+from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum
+from xlim.spectra.zero_levels import offsets_to_remove
 
 
 def lcb(
@@ -220,9 +226,11 @@ def _fitted(
         or assumptions.signal_power is None
         or assumptions.noise_power is None
     )
-    modes, fields = aligned.modes(), [aligned.extra[dim] for dim in estimate.kept]
+    leveller = functools.partial(offsets_to_remove, aligned.names)
+    modes = Modes(Maps(aligned.arrays), aligned.names, FlatBox(aligned.grid), leveller=leveller)
+    fields = [aligned.extra[dim] for dim in estimate.kept]
     spectra = (
-        estimate.of_pairs(modes, keep=True)
+        estimate.of_pairs(modes, levelled=True)
         if measures
         else Spectrum(*np.zeros((2, *fields, estimate.binning.size, 1, 1)))
     )

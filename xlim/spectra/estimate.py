@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, WeightsLike
+from xlim._types import Array, Bins, Names, Numbers, WeightsLike
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
@@ -24,6 +24,7 @@ from xlim.fourier.weighting import Overlaps
 from xlim.spectra.averaging import grid_attrs
 from xlim.spectra.bins import bin_coords, resolve_bins
 from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
+from xlim.spectra.unevenness import Unevenness, unevenness_of
 
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
@@ -38,12 +39,19 @@ class Estimate:
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
         self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
 
-    def of_pairs(self, modes: Modes, *, keep: bool = False) -> Spectrum:
-        """Return the spectra of every two cubes: (*kept, bin, i, j). See `Modes.reduce`."""
+    def of_pairs(self, modes: Modes, *, levelled: bool = False, warns: bool = False) -> Spectrum:
+        """Return the spectra of every two cubes: (*kept, bin, i, j).
+
+        ``levelled`` modes have lost their channels' offsets, and are kept to be filtered. If it
+        ``warns``, that is of two cubes with different flags.
+        """
         names = self.aligned.names
-        kernel = functools.partial(pair_statistics, binning=self.binning, names=names)
-        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=keep)
-        return self._statistics(kernel, sums, modes.overlaps, "bin i j")
+        kernel = functools.partial(
+            pair_statistics, n_fields=self.n_fields, binning=self.binning, names=names
+        )
+        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=levelled)
+        uneven = unevenness_of(modes, levelled=levelled, flagged=names if warns else ())
+        return self._statistics(kernel, sums, modes.overlaps, uneven, "bin i j")
 
     def of_splits(self, modes: Modes, pairs: DisjointPairs) -> Spectrum:
         """Return the mean spectrum of pairs of splits: (*kept, bin)."""
@@ -54,7 +62,8 @@ class Estimate:
             n_fields=self.n_fields,
             name=self.aligned.names[0],
         )
-        return self._statistics(kernel, modes.reduce(self.binning, pairs), modes.overlaps, "bin")
+        sums, uneven = modes.reduce(self.binning, pairs), unevenness_of(modes, levelled=False)
+        return self._statistics(kernel, sums, modes.overlaps, uneven, "bin")
 
     def pool(self, sums: Array) -> Array:
         """Add up the fields of (*extra, ...) that are pooled."""
@@ -80,10 +89,17 @@ class Estimate:
         return xr.Dataset(variables, coords, self._attrs())
 
     def _statistics(
-        self, kernel: Callable[..., Spectrum], sums: Array, overlaps: Overlaps, axes: str
+        self,
+        kernel: Callable[..., Spectrum],
+        sums: Array,
+        overlaps: Overlaps,
+        uneven: Unevenness,
+        axes: str,
     ) -> Spectrum:
-        step = Step(kernel, ["product bin", "i j"], Spectrum(Output(axes), Output(axes)))
-        return step(self.pool(sums), mapped(self.pool, overlaps))
+        takes = ["product bin", "i j", "i", "i j", "lag i j", "i"]
+        step = Step(functools.partial(_regrouped, kernel), takes, Spectrum(*[Output(axes)] * 2))
+        typical = (self.pool(each) / self.n_fields for each in uneven)
+        return step(self.pool(sums), mapped(self.pool, overlaps), *typical)
 
     def _attrs(self) -> dict[str, Any]:
         box, cubes = self.aligned.geometry, self.aligned.cubes
@@ -130,3 +146,9 @@ def require_known(given: Mapping[Any, Any], names: Sequence[Hashable], what: str
 def power_units(first: str, second: str) -> str:
     """Return the unit of the cross power of two units."""
     return product_text(first, second, "Mpc3")
+
+
+def _regrouped(
+    kernel: Callable[..., Spectrum], sums: Numbers, overlaps: Overlaps, *uneven: Numbers
+) -> Spectrum:
+    return kernel(sums, overlaps, Unevenness(*uneven))

@@ -114,7 +114,7 @@ def cross_spectrum(
     >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
     'Mpc3 uK'
     """
-    estimate, spectra = _pair(cube, other, bins, weights, average_over)
+    estimate, spectra = _pair(cube, other, bins, weights, average_over, warns=True)
     return estimate.dataset(spectra.pair(0, 1), power_units(units_of(cube), units_of(other)))
 
 
@@ -226,8 +226,14 @@ def split_spectrum(
 
 
 def _pair(
-    cube: xr.DataArray, other: xr.DataArray, bins: Bins, weights: WeightsLike, average_over: Names
+    cube: xr.DataArray,
+    other: xr.DataArray,
+    bins: Bins,
+    weights: WeightsLike,
+    average_over: Names,
+    warns: bool = False,
 ) -> tuple[Estimate, Spectrum]:
     aligned = AlignedCubes([cube, other])
     estimate = Estimate(aligned, bins, average_over)
-    return estimate, estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights), joint=True))
+    modes = aligned.modes(weight_arrays(aligned, weights), joint=True)
+    return estimate, estimate.of_pairs(modes, warns=warns)

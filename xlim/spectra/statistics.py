@@ -13,6 +13,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
+from xlim.spectra.unevenness import Unevenness
 
 
 class Spectrum(NamedTuple):
@@ -26,12 +27,19 @@ class Spectrum(NamedTuple):
 
 
 def pair_statistics(
-    sums: Numbers, overlaps: Overlaps, *, binning: Binning, names: Sequence[str]
+    sums: Numbers,
+    overlaps: Overlaps,
+    uneven: Unevenness,
+    *,
+    n_fields: int,
+    binning: Binning,
+    names: Sequence[str],
 ) -> Spectrum:
     """Return every auto and cross spectrum, from the sums of `AllPairs`.
 
     For 2M modes of a grid with voxels of volume V, ``P_ab = V sum Re(F_a F_b*) / (2M sum w_a w_b)``
-    and its variance is ``(P_aa P_bb + P_ab^2) / 2M``, times the dilution by uneven weights.
+    and its variance is ``(P_aa P_bb + P_ab^2) / 2M``, times the dilution by uneven weights,
+    with the corrections of `Unevenness`.
     """
     _require_overlap(overlaps.weights, names)
     overlaps = Overlaps(*(each[..., None, :, :] for each in overlaps))
@@ -45,12 +53,18 @@ def pair_statistics(
     )
     # Uneven weights leave fewer independent modes, and pooled fields more.
     dilution = binning.grid.size * concentration * _of_autos(overlaps.weights) / overlaps.weights**2
-    return Spectrum(power, np.sqrt((_of_autos(power) + power**2) * dilution / counts))
+    white = np.minimum(uneven.noise[..., None, :] * binning.grid.voxel_volume, _autos(power))
+    twice = 1 + np.eye(len(names))
+    of_noise = twice * _outer(white) * (uneven.excess[..., None, :, :] - 1)
+    variance = (_of_autos(power) + power**2 + of_noise) * dilution / counts
+    variance = variance * uneven.rough_factor(binning)
+    return Spectrum(power, np.sqrt(variance + twice * uneven.offset_variance(binning) / n_fields))
 
 
 def split_statistics(
     sums: Numbers,
     overlaps: Overlaps,
+    uneven: Unevenness,
     *,
     binning: Binning,
     pairs: DisjointPairs,
@@ -78,7 +92,7 @@ def split_statistics(
     variance = (
         (signal * (rms * (used @ rms)).sum(axis=-2)) ** 2
         + 2 * signal * (noise * (used @ rms) ** 2).sum(axis=-2)
-        + (noise * (used @ noise)).sum(axis=-2)
+        + (noise * ((used * uneven.excess) @ noise)).sum(axis=-2)
     )
     concentration = _concentration(
         ratio_or_zero(over_pairs(overlaps.observed), over_pairs(_of_autos(overlaps.observed))),
@@ -88,7 +102,9 @@ def split_statistics(
         ),
     )
     dilution = binning.grid.size * concentration * (voxels / overlap) ** 2
-    return Spectrum(power, np.sqrt(2 * variance * dilution / counts))
+    rough = over_pairs(uneven.rough_factor(binning))[..., 0] / used.sum()
+    of_offsets = over_pairs(uneven.offset_variance(binning))[..., 0] / (used.sum() ** 2 * n_fields)
+    return Spectrum(power, np.sqrt(2 * (variance * rough * dilution / counts + of_offsets)))
 
 
 def _concentration(of_mask: Numbers, of_values: Numbers, of_weights: Numbers) -> Numbers:
@@ -106,7 +122,11 @@ def _autos(matrix: Numbers) -> Numbers:
 
 def _of_autos(matrix: Numbers) -> Numbers:
     """Return each entry's two diagonal entries, multiplied."""
-    return _autos(matrix)[..., :, None] * _autos(matrix)[..., None, :]
+    return _outer(_autos(matrix))
+
+
+def _outer(vectors: Numbers) -> Numbers:
+    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def _counts(binning: Binning) -> Numbers:

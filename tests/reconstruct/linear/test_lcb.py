@@ -294,3 +294,30 @@ def test_an_unrelated_tracers_significance_is_a_standard_normal_cut_at_zero():
     filter = xlim.design_filter(tracers.lim.covariance(), "a", signal_power=1)
     sigmas = filter.significance.sel(tracer="b").values
     np.testing.assert_allclose([(sigmas > 0).mean(), (sigmas > 1).mean()], [0.5, 0.159], atol=0.035)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: t.a.lim.wiener(noise_power=24),
+        lambda t: t.lim.lcb("a", noise_power=24),
+        lambda t: t.lim.subtract_correlated("a"),
+    ],
+)
+def test_offsets_of_the_channels_are_kept_out_of_a_map(call, lazy):
+    tracers = trio((24, 20, 22))[0].where(lambda t: t.x + t.y > 20)
+    shifted = tracers.assign(
+        a=tracers.a + 3 * box((24, 20, 22), seed=9).mean("x")[:, 0].drop_vars("y") * 5
+    )
+    with pytest.warns(xlim.XlimWarning, match="offset in each channel"):
+        found = call(shifted.chunk(z=5) if lazy else shifted).compute()
+    expected = call(tracers.assign(a=tracers.a.lim.subtract_mean(per_channel=True)))
+    assert_close((found - found.mean()).values, (expected - expected.mean()).values)
+
+
+def test_a_wave_along_the_line_of_sight_is_no_offset():
+    cube = box((24, 20, 22)) + 5 * np.cos(box((24, 20, 22)).z * 2 * np.pi / 16)
+    assert_close(
+        cube.lim.wiener(signal_power=1, noise_power=1).values, (cube - cube.mean()).values / 2
+    )
