@@ -51,7 +51,8 @@ class Step:
     def __call__(self, *arguments: Nested | Blocks) -> Nested:
         plain = [each.arrays if isinstance(each, Blocks) else each for each in arguments]
         if not is_lazy(plain):
-            return self.kernel(*plain)
+            with threads.one_blas_thread:
+                return self.kernel(*plain)
         from dask.utils import funcname
 
         labelled = [_labelled(*pair) for pair in zip(plain, self.takes, strict=True)]
@@ -104,7 +105,7 @@ def _in_step(arguments: Sequence[Nested | Blocks], cut: list[list[Array]]) -> li
 
 
 def _run(kernel: Callable[..., Nested], like: Nested, *blocks: Array) -> tuple[Array, ...]:
-    with threads.as_task():
+    with threads.as_task(), threads.one_blas_thread:
         return tuple(leaves(kernel(*filled(like, blocks))))
 
 

@@ -2,9 +2,11 @@
 
 import contextlib
 import contextvars
+import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from xlim.compute.cluster import current_worker
 from xlim.options import OPTIONS
@@ -26,6 +28,34 @@ def as_task() -> Iterator[None]:
         yield
     finally:
         _IN_TASK.reset(token)
+
+
+class _OneBlasThread:
+    """Keeps BLAS, whose threads would compete with these, to one while any step runs."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def in_task() -> bool:
