@@ -7,13 +7,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import xarray as xr
 
+from xlim._types import QuantityLike
 from xlim._warning import warn
-from xlim.cube.attributes import cosmology_of
+from xlim.cube.attributes import cosmology_of, h_of
 from xlim.cube.axes import Axes, Axis, even_step, find_axes, label_noise
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.dataset import cubes_of
+from xlim.cube.quantities import to_positive
 from xlim.cube.sky import SkyGrid, sky_grid
 from xlim.cube.spectral import Band, band_of, base_labels, box_redshifts
 from xlim.fourier.grid import Grid
@@ -127,6 +130,21 @@ def box_step(cube: xr.DataArray, axis: Axis) -> float:
 def fourier_grid(box: Geometry) -> Grid:
     """Return the grid on which the box is transformed."""
     return Grid(box.shape, box.voxel_size)
+
+
+def padding_of(cube: xr.DataArray, periodic: bool | None, padding: QuantityLike) -> float:
+    """Return the gap in Mpc between a cube's opposite edges. By default a box has none."""
+    wraps = find_axes(cube).is_box if periodic is None else periodic
+    return 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(cube))
+
+
+def padded_grid(grid: Grid, gap: float) -> Grid:
+    """Add a gap to each side of a grid, but no more than doubles it."""
+    shape = tuple(
+        scipy.fft.next_fast_len(n + min(n, math.ceil(gap / size)), real=True) if gap else n
+        for n, size in zip(grid.shape, grid.spacing, strict=True)
+    )
+    return Grid(shape, grid.spacing)
 
 
 @functools.lru_cache(maxsize=64)

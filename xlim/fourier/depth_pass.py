@@ -6,6 +6,8 @@ and the function that will ``finish`` their transform, or None if it is finished
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -88,10 +90,9 @@ def _mix(modes: Numbers, table: Numbers, response: Response, rows: range) -> lis
     """Return, for each output, the sum of the cubes' modes times their gains."""
     outputs = []
     for columns in table.transpose(1, 2, 0):
-        total = scale(modes[0], response(columns[0], rows))
-        for values, column in zip(modes[1:], columns[1:], strict=True):
-            total += scale(values, response(column, rows))
-        outputs.append(total)
+        used = np.flatnonzero(columns.any(axis=1)).tolist() or [0]
+        terms = (scale(modes[n], response(columns[n], rows)) for n in used)
+        outputs.append(functools.reduce(operator.iadd, terms))
     return outputs
 
 

@@ -11,7 +11,6 @@ from xlim._types import Numbers
 from xlim.fourier import census
 from xlim.fourier.grid import Grid
 
-_BINS_PER_DECADE = 8
 # 32 independent modes: a chance correlation then explains under 2% of a map's power.
 _MIN_SHELL_COUNT = 64
 # Per axis, so that the thinnest cylindrical bin is as full as the thinnest shell.
@@ -20,10 +19,12 @@ _PAST_LAST_MODE = 1 + 1e-6
 
 
 @functools.lru_cache(maxsize=64)
-def chosen_edges(grid: Grid, name: str, count: int | None) -> tuple[float, ...]:
+def chosen_edges(
+    grid: Grid, name: str, count: int | None, per_decade: int = 8
+) -> tuple[float, ...]:
     """Return ``count`` bins along k, k_perp or k_par, or by default as many as are well filled."""
     lowest, highest = np.multiply(grid.k_limits(name), (1, _PAST_LAST_MODE))
-    usual = math.ceil(_BINS_PER_DECADE * math.log10(highest / lowest))
+    usual = math.ceil(per_decade * math.log10(highest / lowest))
     edges = np.geomspace(lowest, highest, (count or usual) + 1)
     edges[0] = edges[0] / _PAST_LAST_MODE if name == "k" else 0
     if count is None:

@@ -37,7 +37,7 @@ def channel_sums(maps: Maps, *, names: Sequence[str], joint: bool) -> Sums:
         found = weighting.channel_sums(maps.part((*field, channels)), names, joint=joint)
         sums.weight[field][:, channels], sums.total[field][:, channels] = found
 
-    threads.each(work, _tiles(maps, by_channel=True))
+    threads.each(work, tiles_of(maps, by_channel=True))
     return sums
 
 
@@ -71,7 +71,7 @@ def forward(
         transform.start(values.astype(dtype, copy=False), out)
         return overlaps
 
-    tiles = _tiles(maps, by_channel=transform.by_channel)
+    tiles = tiles_of(maps, by_channel=transform.by_channel)
     overlaps = Overlaps(*np.zeros((len(Overlaps._fields), *batch, count, count)))
     for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
         for total, part in zip(overlaps, found, strict=True):
@@ -101,11 +101,12 @@ def inverse(
         if bits.any():
             np.copyto(out, np.nan, where=np.unpackbits(bits, axis=-1, count=width).view(bool))
 
-    threads.each(work, _tiles(Maps([cubes]), by_channel=transform.by_channel))
+    threads.each(work, tiles_of(Maps([cubes]), by_channel=transform.by_channel))
     return cubes
 
 
-def _tiles(maps: Maps, *, by_channel: bool) -> list[Tile]:
+def tiles_of(maps: Maps, *, by_channel: bool) -> list[Tile]:
+    """Cut each field into cache-sized slabs, or else leave it whole."""
     *batch, depth, ny, nx = maps.shape
     # Weighted cubes are in the cache together. Others mostly go one by one, in larger pieces.
     together = len(maps.values) if maps.weights else -(-len(maps.values) // 4)

@@ -82,7 +82,7 @@ def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
             totals = np.array([_plane_sums(values) for values in slab.values])
             if np.isfinite(totals).all():  # which proves that every value is
                 return Sums(np.full(totals.shape, float(slab.values[0][0].size)), totals)
-        values, weights = _weighted(slab, joint=joint)
+        values, weights = weighted(slab, joint=joint)
         sums = Sums(*np.broadcast_arrays(_plane_sums(weights), _plane_sums(values)))
     if faults or not np.isfinite(sums).all() or (slab.weights and weights.min() < 0):
         for cube, name in zip(slab.values, names, strict=True):
@@ -92,7 +92,7 @@ def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
     # A mean that dwarfs the scatter has been rounded too coarsely, so sum again about it.
     if slab.weights and _has_one_sign(values):
         levels = sums.mean.astype(values.dtype)
-        rest = _plane_sums(_weighted(slab, levels[..., None, None], joint=joint)[0])
+        rest = _plane_sums(weighted(slab, levels[..., None, None], joint=joint)[0])
         return Sums(sums.weight, sums.weight * levels + rest)
     return sums
 
@@ -103,16 +103,16 @@ def prepared(
     """Return a slab as it is transformed, (cube, z, y, x), and its overlaps."""
     dtype, means = slab.dtype, means[:, None, None, None]
     if not slab.weights:
-        values, observed = _weighted(slab, means.astype(dtype), joint=joint)
+        values, observed = weighted(slab, means.astype(dtype), joint=joint)
         values += means.astype(dtype)
         return values, mask_overlaps(_shared_voxels(observed))
     # Going by way of each channel's mean also keeps the digits that a large m would round away.
     levels = channel_means.astype(dtype)[..., None, None]
-    values, weights = _weighted(slab, levels, joint=joint)
+    values, weights = weighted(slab, levels, joint=joint)
     result = weights * (levels - means).astype(dtype)
     result += values
     observed = _shared_voxels(weights)
-    return result, Overlaps(*_with_squares(weights), observed, *_with_squares(values))
+    return result, Overlaps(*with_squares(weights), observed, *with_squares(values))
 
 
 def mask_overlaps(shared: Numbers | float) -> Overlaps:
@@ -120,7 +120,7 @@ def mask_overlaps(shared: Numbers | float) -> Overlaps:
     return Overlaps(*[shared] * len(Overlaps._fields))  # a mask is its own square
 
 
-def _weighted(slab: Maps, levels: Numbers | None = None, *, joint: bool) -> tuple[Numbers, Numbers]:
+def weighted(slab: Maps, levels: Numbers | None = None, *, joint: bool) -> tuple[Numbers, Numbers]:
     """Return ``w (T - levels)`` and w, as stacks. ``joint`` cubes share one w."""
     values = np.array(slab.values, slab.dtype, order="C")
     if levels is not None:
@@ -186,7 +186,7 @@ def _products(stack: Numbers) -> Numbers:
     return np.vecdot(rows[..., None, :], rows[..., None, :, :]).sum(axis=(0, 1), dtype=float)
 
 
-def _with_squares(stack: Numbers) -> tuple[Numbers, Numbers]:
+def with_squares(stack: Numbers) -> tuple[Numbers, Numbers]:
     """Return `_products` of a stack, which may be overwritten, and of its squares."""
     with np.errstate(all="ignore"):
         products = _products(stack)

@@ -136,10 +136,15 @@ def widened(aligned: AlignedCubes, matrices: Numbers) -> tuple[dict[str, Any], N
     return attrs, gain
 
 
+def pixel_variances(aligned: AlignedCubes, matrices: Numbers) -> Numbers:
+    """Return beams as covariance matrices over (y, x), in pixels."""
+    to_pixels = np.linalg.inv(_pixel_steps(aligned))
+    return to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
+
+
 def _with_gaussian(aligned: AlignedCubes, matrices: Numbers, periodic: bool) -> xr.DataArray:
     attrs, gain = widened(aligned, matrices)
-    to_pixels = np.linalg.inv(_pixel_steps(aligned))
-    variances = to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
+    variances = pixel_variances(aligned, matrices)
     sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))
     least = _RINGING_REACH if np.linalg.eigvalsh(variances).min() < _RINGING_SIGMA**2 else 0
     reach_y, reach_x = (max(least, math.ceil(_REACH_IN_SIGMAS * sigma)) for sigma in sigmas)

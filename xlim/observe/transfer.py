@@ -40,7 +40,7 @@ def apply_transfer(cube: Cubes, transfer: ModeFunction) -> Cubes:
     """
     if not callable(transfer):
         raise TypeError("transfer must be a function of (k_perp, k_par).")
-    return map_cubes(lambda each: filtered(each, functools.partial(_root, transfer)), cube)
+    return map_cubes(lambda each: filtered(each, functools.partial(root_of, transfer)), cube)
 
 
 def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
@@ -124,7 +124,8 @@ def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:
     return aligned.cube(scaled, attrs)
 
 
-def _root(transfer: ModeFunction, k_perp: Numbers, k_par: Numbers) -> Numbers:
+def root_of(transfer: ModeFunction, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    """Return the gain of a transfer function."""
     values = np.asarray(transfer(k_perp, k_par), dtype=float)
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("A transfer function must be finite and not negative, at k = 0 too.")

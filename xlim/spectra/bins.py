@@ -16,15 +16,20 @@ from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.options import positive_integer
 
+# The second set of bins, in a covariance between them.
+OTHER = {dim: f"{dim}_other" for dim in (*SPHERICAL, *CYLINDRICAL)}
 _LONG_NAMES = {
     "k": "wavenumber",
     "k_perp": "transverse wavenumber",
     "k_par": "line-of-sight wavenumber",
 }
+_GAP = 1.3  # the least ratio of the edges of a bin that is added
 
 
-def resolve_bins(bins: Bins, grid: Grid, h: float) -> Binning:
+def resolve_bins(bins: Bins | Binning, grid: Grid, h: float) -> Binning:
     """Turn any form of ``bins`` into edges on a grid."""
+    if isinstance(bins, Binning):
+        return bins
     if isinstance(bins, xr.Dataset):
         return Binning(grid, stored_axes(bins))
     if not isinstance(bins, Mapping):
@@ -57,6 +62,31 @@ def bin_coords(binning: Binning) -> dict[str, xr.Variable]:
     return coords
 
 
+def other_coords(spectrum: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return the labels of a covariance's second set of bins."""
+    return {
+        OTHER[dim]: xr.Variable(OTHER[dim], spectrum[dim].values, spectrum[dim].attrs)
+        for dim in bin_dims(spectrum)
+    }
+
+
+def covering(binning: Binning) -> tuple[Binning, Numbers]:
+    """Add bins until every mode is in one, and return the flat places of the given bins."""
+    axes, spans = [], []
+    for name, edges in binning.axes:
+        usual = chosen_edges(binning.grid, name, None)
+        lowest, highest = binning.grid.k_limits(name)
+        below, above = [], []
+        if edges[0] > (lowest if name == "k" else 0):
+            below = [usual[0], *(k for k in usual[1::2] if k < edges[0] / _GAP)]
+        if edges[-1] <= highest:
+            above = [*(k for k in usual[1:-1:2] if k > edges[-1] * _GAP), usual[-1]]
+        axes.append(BinAxis(name, (*below, *edges, *above)))
+        spans.append(len(below) + np.arange(len(edges) - 1))
+    whole = Binning(binning.grid, tuple(axes))
+    return whole, np.ravel_multi_index(np.ix_(*spans), whole.shape).ravel()
+
+
 def bin_dims(spectrum: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
     """Return the dimensions of a spectrum's bins."""
     for dims in (SPHERICAL, CYLINDRICAL):
@@ -68,6 +98,16 @@ def bin_dims(spectrum: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
 def has_bins(obj: xr.Dataset | xr.DataArray) -> bool:
     """Return whether ``obj`` is a spectrum, covariance or filter."""
     return any(set(dims) <= set(obj.dims) for dims in (SPHERICAL, CYLINDRICAL))
+
+
+def has_edges(obj: xr.Dataset | xr.DataArray) -> bool:
+    """Return whether ``obj`` holds bins, and not samples of a function."""
+    return has_bins(obj) and f"{bin_dims(obj)[0]}_lower" in obj.coords
+
+
+def without_bins(spectrum: xr.Dataset) -> xr.Dataset:
+    """Drop all that lies along the bins, which leaves the fields and the tracers."""
+    return spectrum.drop_dims([*OTHER, *OTHER.values()], errors="ignore")
 
 
 def stored_axes(spectrum: xr.Dataset | xr.DataArray) -> tuple[BinAxis, ...]:

@@ -32,7 +32,7 @@ _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 class Estimate:
     """The bins and the pooling of one measurement."""
 
-    def __init__(self, aligned: AlignedCubes, bins: Bins, average_over: Names) -> None:
+    def __init__(self, aligned: AlignedCubes, bins: Bins | Binning, average_over: Names) -> None:
         self.aligned = aligned
         self.binning: Binning = resolve_bins(bins, aligned.grid, h_of(aligned.first))
         self.pooled = aligned.pooled_dims(average_over)
@@ -152,3 +152,8 @@ def _regrouped(
     kernel: Callable[..., Spectrum], sums: Numbers, overlaps: Overlaps, *uneven: Numbers
 ) -> Spectrum:
     return kernel(sums, overlaps, Unevenness(*uneven))
+
+
+def squared_units(units: str) -> str:
+    """Return the unit of a variance."""
+    return product_text(units, units)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xlim._types import Numbers, PowerLike
@@ -18,7 +19,7 @@ from xlim.cube.quantities import conversion, split_quantity
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
 from xlim.fourier.grid import ModeFunction
 from xlim.spectra.averaging import mode_means
-from xlim.spectra.bins import bin_dims, has_bins, magnitude
+from xlim.spectra.bins import bin_dims, has_bins, magnitude, without_bins
 
 
 def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:
@@ -95,9 +96,7 @@ def _held_within(k: Numbers, function: ModeFunction, k_perp: Numbers, k_par: Num
 
 def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Variable:
     own = [dim for dim in value.dims if dim in (*SPHERICAL, *CYLINDRICAL)]
-    require_same_extras(
-        [like.drop_dims(bin_dims(like)), value.isel(dict.fromkeys(own, 0), drop=True)]
-    )
+    require_same_extras([without_bins(like), value.isel(dict.fromkeys(own, 0), drop=True)])
     if not own or (has_bins(value) and same_bins(value, like)):
         return value.variable
     if own != ["k"] or "k" not in value.coords:
@@ -122,7 +121,7 @@ def _from_labelled(value: xr.DataArray, like: xr.Dataset, name: str) -> xr.Varia
     return xr.Variable((*result.dims[: -wanted.ndim], *wanted.dims), result.data)
 
 
-def same_bins(value: xr.DataArray, like: xr.Dataset) -> bool:
+def same_bins(value: xr.DataArray | xr.Dataset, like: xr.Dataset) -> bool:
     """Return whether an array over bins has those of a spectrum."""
     dims = bin_dims(like)
     if bin_dims(value) != dims or any(value.sizes[dim] != like.sizes[dim] for dim in dims):
@@ -151,3 +150,11 @@ def interpolated(known: Numbers, power: Numbers, k_perp: Numbers, k_par: Numbers
     return (
         np.exp(np.interp(at, k, np.log(values))) if (values > 0).all() else np.interp(at, k, values)
     )
+
+
+def filled(values: Numbers, known: Numbers) -> Numbers:
+    """Give each bin that is not ``known`` the values of the nearest that is."""
+    nearest = scipy.ndimage.distance_transform_edt(
+        ~known, return_distances=False, return_indices=True
+    )
+    return values[np.ravel_multi_index(tuple(nearest), known.shape).ravel()]

@@ -53,9 +53,7 @@ class Rings:
 
     def bins(self, axes: Axes) -> Numbers:
         """Return each entry's flat bin. One past the last stands for none, as at k = 0."""
-        numbers = bin_numbers(axes, self.k_perp, self.k_par[:, None])
-        numbers[0, 0] = math.prod(len(axis.edges) - 1 for axis in axes)
-        return numbers
+        return _table_bins(self, axes)
 
     def tabulate(self, function: ModeFunction, where: Numbers | None = None) -> Numbers:
         """Return a function's table. It is 0, and the function is not asked, at k = 0."""
@@ -86,6 +84,14 @@ class Rings:
 def rings_of(grid: Grid, *bins: Axes) -> Rings:
     """Return `Rings`, made once."""
     return Rings(grid, *bins)
+
+
+@functools.lru_cache(maxsize=4)
+def _table_bins(rings: Rings, axes: Axes) -> Numbers:
+    numbers = bin_numbers(axes, rings.k_perp, rings.k_par[:, None])
+    numbers[0, 0] = math.prod(len(axis.edges) - 1 for axis in axes)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def bin_numbers(axes: Axes, k_perp: Numbers, k_par: Numbers) -> Numbers:

@@ -15,8 +15,9 @@ from xlim.compute.nested import Nested, is_lazy
 from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import field_numbers
 from xlim.cube.aligned import AlignedCubes, float_type
-from xlim.cube.attributes import h_of, units_of
+from xlim.cube.attributes import units_of
 from xlim.cube.dataset import DEFAULT_CUBE
+from xlim.cube.geometry import padding_of
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.options import OPTIONS, positive_integer
@@ -130,8 +131,7 @@ def posterior(
         )
         sigmas = noise_arrays(aligned, noise)
     signal = _signal_kind(signal_power, len(aligned.cubes))
-    wraps = aligned.axes.is_box if periodic is None else periodic
-    gap = 0.0 if wraps else to_positive(padding, "Mpc", "padding", h=h_of(aligned.first))
+    gap = padding_of(aligned.first, periodic, padding)
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
     kernel = FieldPosterior(
         aligned.names,

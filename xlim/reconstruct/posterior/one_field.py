@@ -7,18 +7,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from xlim._random import stream
 from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.threads import in_task
+from xlim.cube.geometry import padded_grid
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
-from xlim.reconstruct.posterior.prior import Prior, feasible, filled
+from xlim.reconstruct.posterior.prior import Prior, feasible
 from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
+from xlim.spectra.per_bin import filled
 
 _SAMPLE_STREAM = 101
 _MISFIT = 1.4  # counting the noise twice gives up to 2
@@ -137,11 +138,7 @@ class FieldPosterior:
         if not self.padding:
             return [self.binning, self.binning]
         grid = self.binning.grid
-        shape = tuple(
-            scipy.fft.next_fast_len(n + min(n, math.ceil(self.padding / size)), real=True)
-            for n, size in zip(grid.shape, grid.spacing, strict=True)
-        )
-        padded = Grid(shape, grid.spacing)
+        padded = padded_grid(grid, self.padding)
         axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
         return [Binning(each, axes, spreads_to_mean=True) for each in (padded, grid)]
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from xlim._types import Numbers
 from xlim.reconstruct.linear.weights import regression
@@ -51,14 +50,6 @@ def feasible(power: Numbers, signal: Numbers | None, floor: Numbers, *, estimate
     change = np.divide(np.abs(mended - power), scale, out=np.zeros(scale.shape), where=scale > 0)
     clipped = (np.abs(possible - wanted) > _ROUNDING * total) & (signal is not None)
     return Prior(mended, possible, change.max(axis=(1, 2)), clipped)
-
-
-def filled(values: Numbers, known: Numbers) -> Numbers:
-    """Give each bin that is not ``known`` the values of the nearest that is."""
-    nearest = scipy.ndimage.distance_transform_edt(
-        ~known, return_distances=False, return_indices=True
-    )
-    return values[np.ravel_multi_index(tuple(nearest), known.shape).ravel()]
 
 
 def square_root(matrices: Numbers) -> Numbers:
