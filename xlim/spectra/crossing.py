@@ -1,0 +1,187 @@
+"""Which cubes a spectrum multiplies, and those cubes as the transform sees them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Array, Names, Numbers, WeightsLike
+from xlim.compute import blocks, threads
+from xlim.compute.nested import Nested, mapped
+from xlim.compute.steps import Output, Step
+from xlim.cube.aligned import AlignedCubes
+from xlim.cube.attributes import units_of
+from xlim.cube.beam import recorded_beam
+from xlim.cube.dataset import as_names
+from xlim.cube.matching import per_voxel
+from xlim.cube.sky import sky_grid
+from xlim.fourier import sky_pass, weighting
+from xlim.fourier.grid import Grid
+from xlim.fourier.modes import Modes, channel_sums
+from xlim.fourier.products import AllPairs, DisjointPairs, Products
+from xlim.fourier.transform import FlatBox
+from xlim.fourier.weighting import Maps, Sums
+from xlim.spectra.estimate import power_units, weight_arrays
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """The kind of a spectrum, and for splits how many lie along each dimension."""
+
+    kind: Literal["auto", "cross", "split"]
+    shape: tuple[int, ...] = ()
+
+    @property
+    def products(self) -> Products:
+        """The spectrum's own product comes first, and each cube's square last."""
+        return DisjointPairs(self.shape) if self.shape else AllPairs(len(self.used))
+
+    @property
+    def used(self) -> Numbers:
+        """Return how often that product holds each pair of cubes."""
+        if self.kind == "split":
+            return DisjointPairs(self.shape).used()
+        return np.ones((1, 1)) if self.kind == "auto" else (1 - np.eye(2)) / 2
+
+    def over_pairs(self, matrices: Array) -> Array:
+        return (matrices * self.used).sum(axis=(-2, -1))
+
+    def attrs(self) -> dict[str, str | int]:
+        counts = {"n_splits": len(self.used), "n_pairs": int(self.used.sum()) // 2}
+        return {"estimator": self.kind, **(counts if self.shape else {})}
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Cubes and their weights, paired for one spectrum. ``joint`` cubes share a window."""
+
+    aligned: AlignedCubes
+    maps: Maps
+    pairing: Pairing
+    joint: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.aligned.names * (len(self.maps.values) // len(self.aligned.names))
+
+    @property
+    def units(self) -> str:
+        return power_units(units_of(self.aligned.first), units_of(self.aligned.cubes[-1]))
+
+    def attrs(self) -> dict[str, str | int]:
+        """Return what a spectrum records of how it was measured."""
+        widths = [comoving_width(cube, self.aligned) for cube in self.aligned.cubes]
+        beams = {"beam_widths": f"{widths[0]:.7g} {widths[-1]:.7g}"} if any(widths) else {}
+        return self.pairing.attrs() | {"weighted": int(bool(self.maps.weights))} | beams
+
+    def modes(self) -> Modes:
+        return Modes(self.maps, self.names, FlatBox(self.aligned.grid), self.joint)
+
+    def weighted(self, *, with_values: bool = True) -> Maps:
+        """Return ``w (T - mean)`` and w, scaled alike so that the mean of w is 1.
+
+        Joint cubes have one w between them.
+        """
+        slabs = blocks.slabs(self.maps)
+        channels = channel_sums(slabs, self.names, joint=self.joint)
+        fields = mapped(lambda sums: sums.sum(axis=-1), channels)
+        cube, count = Output("z y x", dtype=self.maps.dtype), len(self.names)
+        gives = Maps([cube] * count * with_values, [cube] * (1 if self.joint else count))
+        kernel = functools.partial(_weighted, joint=self.joint, count=len(gives.values))
+        scale = np.reshape(fields.weight.mean() / self.aligned.grid.size, ())
+        return Step(kernel, ["z y x", "cube", ""], gives)(slabs, fields, scale)
+
+
+def crossing_of(
+    cube: xr.DataArray, other: xr.DataArray | None, splits: Names, weights: WeightsLike
+) -> Crossing:
+    """Read the cubes of an auto spectrum, a cross spectrum with ``other``, or one of ``splits``."""
+    if splits is None:
+        aligned = AlignedCubes([cube] if other is None else [cube, other])
+        maps = Maps(aligned.arrays, weight_arrays(aligned, weights))
+        pairing = Pairing("auto" if other is None else "cross")
+        return Crossing(aligned, maps, pairing, joint=other is not None)
+    if other is not None:
+        raise ValueError("Give other or splits, not both. To cross splits with a cube, coadd them.")
+    whole, dims = AlignedCubes([cube]), as_names(splits)
+    shape = tuple(whole.extra[each] for each in whole.pooled_dims(dims))
+    if min(shape, default=0) < 2:
+        raise ValueError(f"split_spectrum needs two or more splits along each of {dims}.")
+    places = [dict(zip(dims, i, strict=True)) for i in itertools.product(*map(range, shape))]
+    aligned = AlignedCubes([cube.isel(places[0], drop=True)])
+
+    def parts(array: xr.DataArray) -> list[Array]:
+        return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]
+
+    arrays = [] if weights is None else parts(per_voxel(weights, cube, "weights"))
+    return Crossing(aligned, Maps(parts(cube), arrays), Pairing("split", shape))
+
+
+def comoving_width(cube: xr.DataArray, aligned: AlignedCubes) -> float:
+    """Return the FWHM in Mpc of a round beam as large as the cube's mean one, or 0 for none."""
+    if (matrices := recorded_beam(cube, aligned.axes)) is None:
+        return 0.0
+    width = float(np.sqrt(np.linalg.det(matrices)).mean() ** 0.5)
+    if aligned.axes.is_box:
+        return width
+    return width * aligned.grid.spacing[1] / sky_grid(aligned.first, aligned.axes).pixel_size()[0]
+
+
+def plain_modes(cubes: Sequence[Array], grid: Grid) -> Modes:
+    """Transform cubes that have no mask as they are. A larger grid is padded."""
+    return Modes(Maps(cubes), ["The weighted cube"] * len(cubes), FlatBox(grid))
+
+
+def window_overlaps(windows: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """Return the sums of ``w_i w_j`` and of its square, (..., count, count)."""
+    each = Output("i j", {"i": count, "j": count}, summed_over="z")
+    kernel = functools.partial(_overlaps, count)
+    return Step(kernel, ["z y x"], (each, each))(blocks.slabs(list(windows)))
+
+
+def on_tiles(kernel: Nested, cubes: Sequence[Numbers], count: int) -> list[Numbers]:
+    """Make ``count`` cubes by ``kernel(field, stack)``, from cache-sized stacks of others."""
+    maps = Maps(cubes).broadcast()
+    out = np.empty((count, *maps.shape), maps.dtype)
+
+    def work(tile: sky_pass.Tile) -> None:
+        place = (*tile[0], tile[1])
+        for target, values in zip(out, kernel(tile[0], maps.part(place).values), strict=True):
+            target[place] = values
+
+    threads.each(work, sky_pass.tiles_of(maps, by_channel=True))
+    return list(out)
+
+
+def _weighted(maps: Maps, fields: Sums, scale: Numbers, *, joint: bool, count: int) -> Maps:
+    n, means = len(maps.values), fields.mean.astype(maps.dtype)
+    factor = maps.dtype.type(1 / scale.item() if scale.item() else 0)
+
+    def kernel(field: tuple[int, ...], parts: Sequence[Numbers]) -> list[Numbers]:
+        levels = means[field][:, None, None, None] if count else None
+        values, weights = weighting.weighted(Maps(parts[:n], parts[n:]), levels, joint=joint)
+        return [each * factor for each in (*values[:count], *weights)]
+
+    cubes = on_tiles(kernel, [*maps.values, *maps.weights], count + (1 if joint else n))
+    return Maps(cubes[:count], cubes[count:])
+
+
+def _overlaps(count: int, windows: list[Numbers]) -> tuple[Numbers, Numbers]:
+    maps = Maps(windows).broadcast()
+    sums, tiles = (
+        np.zeros((2, *maps.shape[:-3], count, count)),
+        sky_pass.tiles_of(maps, by_channel=True),
+    )
+
+    def work(tile: sky_pass.Tile) -> tuple[Numbers, Numbers]:
+        return weighting.with_squares(np.array(maps.part((*tile[0], tile[1])).values))
+
+    for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
+        sums[:, *field] += found
+    return sums[0], sums[1]
