@@ -13,13 +13,14 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
-from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
+from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.modes import Modes
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
-from xlim.spectra.covariance import covariance_dataset
+from xlim.spectra.bins import OTHER
+from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum
 from xlim.spectra.zero_levels import offsets_to_remove
@@ -206,7 +207,7 @@ def with_extras_of(aligned: AlignedCubes, *powers: PowerLike | None) -> AlignedC
                 raise TypeError(
                     "A power is a spectrum, not a cube. Pass cube.lim.power_spectrum()."
                 )
-            aligned = spanning(aligned, power, (*SPHERICAL, *CYLINDRICAL, "tracer_i", "tracer_j"))
+            aligned = spanning(aligned, power, (*OTHER, *OTHER.values(), *PAIR_DIMS))
     return aligned
 
 

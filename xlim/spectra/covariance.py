@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 
+import numpy as np
 import xarray as xr
 
-from xlim._types import Bins, Names, WeightsLike
+from xlim._types import Array, Bins, Names, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
+from xlim.fourier.weighting import Maps
 from xlim.spectra.bins import bin_dims
+from xlim.spectra.crossing import Crossing, Pairing
+from xlim.spectra.errors import BinErrors, Errors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
 from xlim.spectra.statistics import Spectrum
 
@@ -24,6 +29,8 @@ def covariance(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
+    errors: Errors = "modes",
+    patches: int | None = None,
 ) -> xr.Dataset:
     r"""Measure every auto and cross spectrum of the tracers, from one FFT of each.
 
@@ -34,7 +41,7 @@ def covariance(
     dataset : Dataset
     tracers : list of str, optional
         By default every cube, but for noise maps and a simulated survey's true signals.
-    bins, average_over
+    bins, average_over, errors, patches
         As for `power_spectrum`.
     weights : DataArray or mapping, optional
         One set for all tracers, or one for each that is named.
@@ -62,8 +69,27 @@ def covariance(
     """
     aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()))
     estimate = Estimate(aligned, bins, average_over)
-    return covariance_dataset(
-        estimate, estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights)))
+    method, arrays = Method.of(errors, patches, estimate.binning), weight_arrays(aligned, weights)
+    result = covariance_dataset(estimate, estimate.of_pairs(aligned.modes(arrays)))
+    if errors == "modes":
+        return result
+    found = _errors_of_pairs(estimate, arrays, method)
+    return with_errors(result, estimate, found, PAIR_DIMS).assign_attrs(method.attrs())
+
+
+def _errors_of_pairs(estimate: Estimate, weights: list[Array], method: Method) -> BinErrors:
+    """Return the errors of every entry, each along (*kept, i, j, ...)."""
+    aligned, found = estimate.aligned, {}
+    numbers, axis = range(len(aligned.cubes)), len(estimate.kept)
+    for pair in itertools.combinations_with_replacement(numbers, 2):
+        used = sorted(set(pair))
+        maps = Maps([aligned.arrays[n] for n in used], [weights[n] for n in used if weights])
+        cubes = AlignedCubes([aligned.cubes[n] for n in used])
+        crossing = Crossing(cubes, maps, Pairing("cross" if len(used) == 2 else "auto"))
+        found[pair] = found[pair[::-1]] = bin_errors(crossing, estimate, method)
+    return BinErrors._make(
+        np.stack([np.stack([found[i, j][n] for j in numbers], axis) for i in numbers], axis)
+        for n in range(len(BinErrors._fields))
     )
 
 

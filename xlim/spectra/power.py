@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import itertools
-
+import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, WeightsLike
-from xlim.cube.aligned import AlignedCubes
-from xlim.cube.attributes import units_of
+from xlim._types import Bins, Names, WeightsLike
+from xlim.compute.nested import is_lazy, mapped
+from xlim.cube.axes import find_axes
 from xlim.cube.dataset import as_names
-from xlim.cube.matching import per_voxel
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import DisjointPairs
-from xlim.fourier.transform import FlatBox
-from xlim.fourier.weighting import Maps
-from xlim.spectra.estimate import Estimate, power_units, weight_arrays
+from xlim.spectra.crossing import Crossing, crossing_of
+from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
+from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum
 
 
@@ -25,6 +23,8 @@ def power_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
+    errors: Errors = "modes",
+    patches: int | None = None,
 ) -> xr.Dataset:
     r"""Measure the power spectrum in comoving wavenumber.
 
@@ -40,12 +40,20 @@ def power_spectrum(
         Voxel weights, such as the inverse of the noise variance.
     average_over : str or list of str, optional
         Extra dimensions, such as ``"field"``, whose modes are pooled.
+    errors : {"modes", "window", "jackknife"}
+        ``"modes"`` counts each bin's modes. ``"window"`` gives the Gaussian covariance of the bins
+        for this mask, these weights and the map's own noise. ``"jackknife"`` measures it from
+        patches of sky, for three transforms each.
+    patches : int, optional
+        For the jackknife. By default 100, or twice the bins if that is more.
 
     Returns
     -------
     Dataset
         ``power`` and its Gaussian ``error``, in the cube's unit squared times Mpc^3, and
-        ``n_modes``, along ``k`` (each bin's mean, in 1/Mpc) or ``k_perp`` and ``k_par``.
+        ``n_modes``, along ``k`` (each bin's mean, in 1/Mpc) or ``k_perp`` and ``k_par``. Other
+        errors than ``"modes"`` add ``bin_covariance``, along ``k`` and ``k_other`` or both pairs,
+        and the ``total_power`` and ``effective_volume`` that `fit_amplitude` reads.
 
     Notes
     -----
@@ -65,10 +73,7 @@ def power_spectrum(
     >>> spectrum.power.shape, spectrum.power.attrs["units"]
     ((3,), 'Mpc3 uK2')
     """
-    aligned = AlignedCubes([cube])
-    estimate = Estimate(aligned, bins, average_over)
-    spectra = estimate.of_pairs(aligned.modes(weight_arrays(aligned, weights)))
-    return estimate.dataset(spectra.pair(0, 0), power_units(units_of(cube), units_of(cube)))
+    return measured(crossing_of(cube, None, None, weights), bins, average_over, errors, patches)
 
 
 def cross_spectrum(
@@ -78,6 +83,8 @@ def cross_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
+    errors: Errors = "modes",
+    patches: int | None = None,
 ) -> xr.Dataset:
     r"""Measure the cross spectrum of two cubes, over the voxels that both observe.
 
@@ -85,7 +92,7 @@ def cross_spectrum(
     ----------
     cube, other : DataArray
         They must cover the same volume.
-    bins, average_over
+    bins, average_over, errors, patches
         As for `power_spectrum`.
     weights : DataArray, array or a pair of them, optional
         Both cubes are multiplied by the geometric mean of the pair.
@@ -114,8 +121,7 @@ def cross_spectrum(
     >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
     'Mpc3 uK'
     """
-    estimate, spectra = _pair(cube, other, bins, weights, average_over, warns=True)
-    return estimate.dataset(spectra.pair(0, 1), power_units(units_of(cube), units_of(other)))
+    return measured(_pair(cube, other, weights), bins, average_over, errors, patches)
 
 
 def correlation(
@@ -125,6 +131,8 @@ def correlation(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
+    errors: Errors | None = None,
+    patches: int | None = None,
 ) -> xr.DataArray:
     r"""Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
 
@@ -133,6 +141,8 @@ def correlation(
     cube, other : DataArray
     bins, weights, average_over
         As for `cross_spectrum`.
+    errors, patches : optional
+        As for `power_spectrum`. They add the coordinate ``error``.
 
     Returns
     -------
@@ -154,13 +164,21 @@ def correlation(
     >>> cube.lim.correlation(-2 * cube, bins=2).values.round(6)
     array([-1., -1.])
     """
-    estimate, spectra = _pair(cube, other, bins, weights, average_over)
-    labelled = estimate.dataset(spectra, "1", ("i", "j"))
-    power = labelled.power.variable
+    crossing = _pair(cube, other, weights)
+    estimate = Estimate(crossing.aligned, bins, average_over)
+    method = Method.of(errors or "modes", patches, estimate.binning)
+    spectra = estimate.dataset(estimate.of_pairs(crossing.modes()), "1", ("i", "j"))
+    power, cross = spectra["power"].variable, spectra.isel(i=0, j=1)
     scale = power[..., 0, 0] ** 0.5 * power[..., 1, 1] ** 0.5
     ratio = power[..., 0, 1] / scale.where(scale > 0)
-    attrs = labelled.attrs | {"units": "1", "long_name": "correlation coefficient"}
-    return xr.DataArray(ratio.data, labelled.coords, ratio.dims, "correlation", attrs)
+    attrs = spectra.attrs | {"units": "1", "long_name": "correlation coefficient"}
+    result = xr.DataArray(ratio.data, spectra.coords, ratio.dims, "correlation", attrs)
+    if errors is None:
+        return result
+    if errors != "modes":
+        cross = with_errors(cross, estimate, bin_errors(crossing, estimate, method))
+    error = cross["error"].variable / scale.where(scale > 0) * (1 - ratio**2) / np.hypot(1, ratio)
+    return result.assign_coords(error=(ratio.dims, error.data, {"units": "1"}))
 
 
 def split_spectrum(
@@ -170,6 +188,8 @@ def split_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
+    errors: Errors = "modes",
+    patches: int | None = None,
 ) -> xr.Dataset:
     r"""Average the cross spectra of all pairs of splits that differ in every named dimension.
 
@@ -182,7 +202,7 @@ def split_spectrum(
     cube : DataArray
     dim : str or list of str
         The dimensions along which the splits lie.
-    bins, weights, average_over
+    bins, weights, average_over, errors, patches
         As for `power_spectrum`.
 
     Returns
@@ -206,34 +226,39 @@ def split_spectrum(
     >>> halves.lim.split_spectrum("half").power.dims
     ('k',)
     """
-    whole, dims = AlignedCubes([cube]), as_names(dim)
-    shape = tuple(whole.extra[each] for each in whole.pooled_dims(dims))
-    if min(shape, default=0) < 2:
-        raise ValueError(f"split_spectrum needs two or more splits along each of {dims}.")
-    places = [
-        dict(zip(dims, index, strict=True)) for index in itertools.product(*map(range, shape))
-    ]
-    aligned = AlignedCubes([cube.isel(places[0], drop=True)])
-    estimate = Estimate(aligned, bins, average_over)
-
-    def splits(array: xr.DataArray) -> list[Array]:
-        return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]
-
-    arrays = [] if weights is None else splits(per_voxel(weights, cube, "weights"))
-    modes = Modes(Maps(splits(cube), arrays), aligned.names * len(places), FlatBox(aligned.grid))
-    spectrum = estimate.of_splits(modes, DisjointPairs(shape))
-    return estimate.dataset(spectrum, power_units(units_of(cube), units_of(cube)))
+    return measured(
+        crossing_of(cube, None, as_names(dim), weights), bins, average_over, errors, patches
+    )
 
 
-def _pair(
-    cube: xr.DataArray,
-    other: xr.DataArray,
-    bins: Bins,
-    weights: WeightsLike,
-    average_over: Names,
-    warns: bool = False,
-) -> tuple[Estimate, Spectrum]:
-    aligned = AlignedCubes([cube, other])
-    estimate = Estimate(aligned, bins, average_over)
-    modes = aligned.modes(weight_arrays(aligned, weights), joint=True)
-    return estimate, estimate.of_pairs(modes, warns=warns)
+def measured(
+    crossing: Crossing, bins: Bins, average_over: Names, errors: Errors, patches: int | None
+) -> xr.Dataset:
+    """Measure any of the three kinds of spectrum."""
+    estimate, pairing = Estimate(crossing.aligned, bins, average_over), crossing.pairing
+    method, modes = Method.of(errors, patches, estimate.binning), crossing.modes()
+    spectrum = spectrum_of(crossing, estimate, modes, warns=crossing.joint and errors == "modes")
+    result = estimate.dataset(spectrum, crossing.units).assign_attrs(
+        crossing.attrs() | method.attrs()
+    )
+    if errors != "modes":
+        return with_errors(result, estimate, bin_errors(crossing, estimate, method))
+    if is_lazy(modes.overlaps):
+        return result
+    pooled = mapped(estimate.pool, modes.overlaps)
+    volumes = effective_volume(pairing, pooled.weights, pooled.squared_weights, estimate.binning)
+    return result.assign_attrs(effective_volumes=" ".join(f"{v:.7g}" for v in np.ravel(volumes)))
+
+
+def spectrum_of(
+    crossing: Crossing, estimate: Estimate, modes: Modes, warns: bool = False
+) -> Spectrum:
+    """Return the power of a crossing's modes, with the errors of a mode count."""
+    if crossing.pairing.kind == "split":
+        return estimate.of_splits(modes, DisjointPairs(crossing.pairing.shape))
+    return estimate.of_pairs(modes, warns=warns).pair(0, -1)
+
+
+def _pair(cube: xr.DataArray, other: xr.DataArray, weights: WeightsLike) -> Crossing:
+    find_axes(other)  # which refuses anything but a cube
+    return crossing_of(cube, other, None, weights)

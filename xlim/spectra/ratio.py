@@ -17,7 +17,7 @@ from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.spectra.bins import bin_dims, has_bins, stored_axes
+from xlim.spectra.bins import bin_dims, has_bins, stored_axes, without_bins
 from xlim.spectra.power import cross_spectrum
 from xlim.spectra.significance import bins_within
 
@@ -85,7 +85,7 @@ def line_ratio(
         raise ValueError("The spectra are in different bins. Measure one with bins=the_other.")
     common_cosmology([line, reference])
     dims = bin_dims(line)
-    require_same_extras([line.drop_dims(dims), reference.drop_dims(dims)])
+    require_same_extras([without_bins(line), without_bins(reference)])
     modes = line["n_modes"].variable * bins_within(line, k_range)
     top, bottom = (
         _total(each["power"], modes, [*dims, *as_names(average_over)]) for each in (line, reference)

@@ -17,7 +17,17 @@ FORMAT_1 = ROOT / "tests" / "io" / "format_1"
 pytestmark = quiet
 
 
-NEWER = ["grid", "beam_band", "shot_noise_grid"]
+NEWER = ["grid", "beam_band", "shot_noise_grid", "coverage", "detection"]
+NEWER += [
+    "estimator",
+    "weighted",
+    "beam_widths",
+    "errors",
+    "effective_volumes",
+    "n_splits",
+    "n_pairs",
+]
+NEWER += ["expected_correlation_error"]
 
 
 def results():

@@ -17,7 +17,7 @@ from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import lcb_weights, signal_from_crosses
-from xlim.spectra.bins import bin_dims, magnitude, stored_axes
+from xlim.spectra.bins import OTHER, bin_dims, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
@@ -166,7 +166,7 @@ def design(
     coords: dict[Hashable, Any] = {
         name: v
         for name, v in covariance.coords.variables.items()
-        if not set(PAIR_DIMS) & set(v.dims)
+        if not {*PAIR_DIMS, *OTHER.values()} & set(v.dims)
     }
     for power in assumptions.signal_power, assumptions.noise_power:
         labels = getattr(power, "indexes", {})

@@ -18,7 +18,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.depth_pass import Response
 from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
-from xlim.spectra.bins import bin_dims, stored_axes
+from xlim.spectra.bins import bin_dims, stored_axes, without_bins
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
 
 
@@ -107,9 +107,9 @@ def tracers_for(dataset: xr.Dataset, names: list[str], result: xr.Dataset) -> Al
     cubes = list(tracers_of(dataset, names).values())
     if cosmology := common_cosmology([*cubes, result]):
         cubes = [cube.assign_attrs(cosmology=cosmology) for cube in cubes]
-    core = [dim for dim in (*bin_dims(result), "tracer", *PAIR_DIMS) if dim in result.dims]
-    require_same_extras([*cubes, result.drop_dims(core)])
-    return spanning(AlignedCubes(cubes), result, core)
+    fields = without_bins(result).drop_dims(["tracer", *PAIR_DIMS], errors="ignore")
+    require_same_extras([*cubes, fields])
+    return spanning(AlignedCubes(cubes), fields, ())
 
 
 def unit_factors(aligned: AlignedCubes, result: xr.Dataset) -> Any:
