@@ -1,0 +1,1 @@
+"""From a measured spectrum to a number: expected spectra, band powers and fits."""

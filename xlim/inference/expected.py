@@ -1,0 +1,89 @@
+"""A model, as a survey would measure it."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, WeightsLike
+from xlim.inference.models import TransferLike, model_function, transfer_function
+from xlim.inference.response import Sky, responses, sky_grid_of
+from xlim.spectra.crossing import crossing_of
+from xlim.spectra.estimate import Estimate
+from xlim.spectra.statistics import Spectrum
+
+
+def expected_spectrum(
+    cube: xr.DataArray,
+    model: PowerLike,
+    *,
+    other: xr.DataArray | None = None,
+    splits: Names = None,
+    bins: Bins = None,
+    weights: WeightsLike = None,
+    average_over: Names = None,
+    transfer: TransferLike = None,
+    noise: PerVoxel | None = None,
+    periodic: bool | None = None,
+    padding: QuantityLike = "150 Mpc",
+) -> xr.Dataset:
+    r"""Return what a spectrum would measure on average, if the sky had this power.
+
+    It allows for the mask, the weights, the removed mean and each cube's recorded beam. Of the
+    cubes' values it uses only where they are NaN.
+
+    Parameters
+    ----------
+    cube : DataArray
+    model : number, array, function of k or of (k_perp, k_par), or spectrum
+        The sky's power before any beam. Bare numbers are in the unit of the measured spectrum.
+    other : DataArray, optional
+        To expect a `cross_spectrum` with this cube.
+    splits : str or list of str, optional
+        To expect a `split_spectrum` along these dimensions.
+    bins, weights, average_over
+        Those of the measurement.
+    transfer : callable, optional
+        The share of the cube's power that its pipeline keeps, as for `apply_transfer`. A cross
+        spectrum keeps its root. Give a pair if ``other`` is filtered too.
+    noise : quantity or DataArray, optional
+        Each voxel's standard deviation, to add white noise to an auto spectrum.
+    periodic, padding
+        As for `posterior`. Set ``periodic=True`` for a mock that was drawn on the cube's own grid.
+
+    Returns
+    -------
+    Dataset
+        A spectrum with no ``error``, which `fit_amplitude` takes as its template.
+
+    Notes
+    -----
+    With Q the autocorrelation of the weights, and xi the correlation function of the beamed model,
+
+    .. math:: \langle P(k) \rangle = V \sum_d Q(d) \, \xi(d) \, e^{-i k \cdot d} / Q(0)
+
+    less the power of the removed mean.
+
+    References
+    ----------
+    J. A. Peacock and D. Nicholson (1991), MNRAS 253, 307.
+
+    Examples
+    --------
+    >>> beamed = cube.lim.assign(beam="4.5 arcmin")
+    >>> beamed.lim.expected_spectrum(1000, bins=[0.05, 0.1, 0.3]).power.values.round(-1)
+    array([920., 640.])
+    """
+    crossing = crossing_of(cube, other, splits, weights)
+    estimate = Estimate(crossing.aligned, bins, average_over)
+    blank = np.zeros(
+        (*(estimate.aligned.extra[dim] for dim in estimate.kept), estimate.binning.size)
+    )
+    like = estimate.dataset(Spectrum(blank, blank), crossing.units)
+    function, cuts = model_function(model, like)
+    kept = transfer_function(transfer, other is not None)
+    sky = Sky(sky_grid_of(crossing, periodic, padding), [function], kept, cuts)
+    found = responses(crossing, estimate, sky, noise)
+    result = estimate.dataset(Spectrum(found.power[..., 0, :] + found.noise, blank), crossing.units)
+    result["effective_volume"] = (estimate.kept, found.volume, {"units": "Mpc3"})
+    return result.drop_vars("error").assign_attrs(crossing.attrs(), stage="expected")

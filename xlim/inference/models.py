@@ -1,0 +1,100 @@
+"""A model of the sky's power, and a transfer function, as functions of (k_perp, k_par)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import Numbers, PowerLike
+from xlim.cube.attributes import h_of
+from xlim.cube.quantities import conversion
+from xlim.fourier.binning import BinAxis
+from xlim.fourier.grid import ModeFunction
+from xlim.observe.transfer import root_of
+from xlim.spectra.bins import bin_dims, has_edges, stored_axes
+from xlim.spectra.per_bin import evaluated, filled, interpolated, per_bin
+from xlim.spectra.rings import Axes, bin_numbers
+
+TransferLike: TypeAlias = "ModeFunction | Sequence[ModeFunction | None] | None"
+
+
+def model_function(model: PowerLike, like: xr.Dataset) -> tuple[ModeFunction, Axes]:
+    """Read a model in the unit of a spectrum. One that is binned comes with its bins.
+
+    Beyond its last bin or row, a model keeps its last value.
+    """
+    units = like["power"].attrs["units"]
+    if callable(model):
+        return functools.partial(_called, model, units, h_of(like)), ()
+    power = model.get("power") if isinstance(model, xr.Dataset) else model
+    if not isinstance(power, xr.DataArray):
+        return _in_steps(model, like, units, has_gaps=False)
+    if has_edges(power):
+        own_bins = power.to_dataset(name="power").assign_attrs(like.attrs)
+        return _in_steps(model, own_bins, units, has_gaps=True)
+    steps = _in_steps(model, like, units, has_gaps=False)
+    if power.dims != ("k",) or "k" not in power.coords:
+        return steps
+    factor = conversion(str(power.attrs.get("units", units)), units, "model", h=h_of(like))
+    return functools.partial(interpolated, power["k"].values, factor * power.values), ()
+
+
+def transfer_function(transfer: TransferLike, is_cross: bool) -> ModeFunction | None:
+    """Return the share of the power that is kept. Of two cubes, it filters the first."""
+    if transfer is None:
+        return None
+    given = [transfer, None if is_cross else transfer] if callable(transfer) else transfer
+    is_pair = isinstance(given, tuple | list) and len(given) == 2
+    if not is_pair or not all(each is None or callable(each) for each in given):
+        raise TypeError("transfer must be a function of (k_perp, k_par), or a pair of them.")
+    return functools.partial(_kept, [each for each in given if each is not None])
+
+
+def opened(axes: Axes) -> Axes:
+    """Stretch the outer bins over all wavenumbers."""
+    return tuple(BinAxis(name, (0.0, *edges[1:-1], np.inf)) for name, edges in axes)
+
+
+def _in_steps(
+    model: PowerLike, like: xr.Dataset, units: str, *, has_gaps: bool
+) -> tuple[ModeFunction, Axes]:
+    """Give a model one value in each bin of ``like``. Any gaps take those of their neighbours."""
+    values, bins = per_bin(model, like, units, "model"), bin_dims(like)
+    if extra := [dim for dim in values.dims if dim not in bins]:
+        raise ValueError(
+            f"The model must be one for all fields. Select or average it over {extra}."
+        )
+    table = values.transpose(*bins).values
+    known = np.isfinite(table)
+    if not (known.any() if has_gaps else known[like["n_modes"].values > 0].all()):
+        raise ValueError("The model must be finite in every bin. Extend it, or use fewer bins.")
+    axes = opened(stored_axes(like))
+    return functools.partial(_looked_up, axes, filled(table.ravel(), known)), axes
+
+
+def _called(
+    function: Callable[..., Any], units: str, h: float, k_perp: Numbers, k_par: Numbers
+) -> Numbers:
+    values, given = evaluated(function, k_perp, k_par, "model")
+    if not np.isfinite(values).all():
+        k = np.hypot(k_perp, k_par)[~np.isfinite(values)]
+        raise ValueError(
+            f"The model is not finite from k = {k.min():.3g} to {k.max():.3g} 1/Mpc. It is needed "
+            "beyond the bins too, since a mask moves power into them."
+        )
+    return values if given is None else values * conversion(str(given), units, "model", h=h)
+
+
+def _looked_up(axes: Axes, table: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:
+    return table[bin_numbers(axes, k_perp, k_par)]
+
+
+def _kept(transfers: list[ModeFunction], k_perp: Numbers, k_par: Numbers) -> Numbers:
+    share = np.ones(np.broadcast_shapes(k_perp.shape, k_par.shape))
+    for transfer in transfers:
+        share *= root_of(transfer, k_perp, k_par)
+    return share
