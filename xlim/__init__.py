@@ -10,10 +10,14 @@ from xlim.cube.lines import LINES
 from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
+from xlim.inference.amplitude import chi_squared, fit_amplitude
+from xlim.inference.bands import band_powers
+from xlim.inference.expected import expected_spectrum
 from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
 from xlim.io.tables.catalog import read_catalog
+from xlim.observe.coadding import coadd, difference
 from xlim.observe.convolution import convolve_beam, match_beam
 from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean
@@ -42,13 +46,19 @@ __all__ = [
     "apply_filter",
     "apply_transfer",
     "assign",
+    "band_powers",
     "beam",
+    "chi_squared",
+    "coadd",
     "convolve_beam",
     "correlation",
     "covariance",
     "cross_spectrum",
     "design_filter",
+    "difference",
+    "expected_spectrum",
     "find_peaks",
+    "fit_amplitude",
     "geometry",
     "grid_catalog",
     "lcb",

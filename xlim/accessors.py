@@ -9,9 +9,10 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlim.cube import beam, geometry, metadata, units
+from xlim.inference import amplitude, bands, expected
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
-from xlim.observe import convolution, gridding, mean, noise, transfer
+from xlim.observe import coadding, convolution, gridding, mean, noise, transfer
 from xlim.plotting import plot
 from xlim.reconstruct import filters, peaks, posterior
 from xlim.reconstruct.linear import filtering
@@ -85,6 +86,10 @@ class _CubeAccessor(_Accessor):
     cross_spectrum = _method(power.cross_spectrum)
     split_spectrum = _method(power.split_spectrum)
     correlation = _method(power.correlation)
+    expected_spectrum = _method(expected.expected_spectrum)
+    band_powers = _method(bands.band_powers)
+    coadd = _method(coadding.coadd)
+    difference = _method(coadding.difference)
     wiener = _method(filters.wiener)
     to_fits = _method(fits_writer.to_fits)
 
@@ -97,6 +102,8 @@ class _TracersAccessor(_Accessor):
     apply_filter = _method(filtering.apply_filter)
     tracer_shares = _method(filtering.tracer_shares)
     subtract_correlated = _method(filters.subtract_correlated)
+    fit_amplitude = _method(amplitude.fit_amplitude)
+    chi_squared = _method(amplitude.chi_squared)
     posterior = _method(posterior.posterior)
 
 

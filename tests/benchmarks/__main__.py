@@ -7,6 +7,14 @@ import warnings
 import xlim
 
 warnings.simplefilter("ignore", xlim.XlimWarning)
-for name in sys.argv[1:] or ["in_memory", "out_of_core", "solver", "inputs", "guards"]:
+for name in sys.argv[1:] or [
+    "in_memory",
+    "out_of_core",
+    "inference",
+    "solver",
+    "inputs",
+    "guards",
+    "calibration",
+]:
     print(f"\n{name}")
     importlib.import_module(f"tests.benchmarks.{name}").run()

@@ -54,10 +54,8 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def random_cube(shape, seed=0):
-    grid = xlim.mock.empty_cube(
-        shape, band=("28 GHz", "32 GHz"), pixel_size="0.25 arcmin", line="CO(1-0)"
-    )
+def random_cube(shape, seed=0, pixel="0.25 arcmin"):
+    grid = xlim.mock.empty_cube(shape, band=("28 GHz", "32 GHz"), pixel_size=pixel, line="CO(1-0)")
     return grid.copy(data=np.random.default_rng(seed).standard_normal(shape, np.float32))
 
 

@@ -39,6 +39,13 @@ def spectrum(source, target, budget=None):
         xlim.open_cube(source, "a", chunks="auto").lim.power_spectrum().lim.to_netcdf(target)
 
 
+def inference(source, target):
+    cube = xlim.open_cube(source, "a", chunks="auto")
+    measured = cube.lim.power_spectrum(bins=15, errors="window").compute()
+    expected = cube.lim.expected_spectrum(lambda k: 1 / k, bins=15).compute()
+    xlim.fit_amplitude(measured, expected).lim.to_netcdf(target)
+
+
 def lcb_on_cluster(source, target):
     from distributed import Client
 
@@ -88,6 +95,10 @@ def run():
             1e-5,
         )
         os.remove(second)
+        seconds, peak = fresh(inference, source, second)
+        report(
+            f"window errors and an expected spectrum, 2 GiB ({seconds:.0f} s): peak GiB", peak, 1
+        )
         local.lim.to_fits(fits := os.path.join(folder, "cube.fits"))
         report("2 GiB of FITS to NetCDF: peak GiB", fresh(convert, fits, first)[1], 1)
         os.remove(fits)
