@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xlim._types import KRange, Names
+from xlim._arithmetic import ratio_or_zero
+from xlim._types import KRange, Names, Numbers
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
@@ -17,9 +19,12 @@ from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.spectra.bins import bin_dims, has_bins, stored_axes, without_bins
+from xlim.spectra.averaging import mode_means
+from xlim.spectra.bins import bin_dims, has_bins, magnitude, stored_axes, without_bins
 from xlim.spectra.power import cross_spectrum
 from xlim.spectra.significance import bins_within
+
+_LEAST_KEPT = 0.05
 
 
 def line_ratio(
@@ -33,7 +38,8 @@ def line_ratio(
 
     Both forms divide the cross power by the reference's own, summed over modes. For maps that is
     the slope of a straight-line fit over the voxels that both observe. Noise that is left in the
-    reference's power biases the ratio low, and beams that differ bias it too.
+    reference's power biases the ratio low. Spectra are corrected for their cubes' recorded beams.
+    Two cubes need one beam, from `match_beam`.
 
     Parameters
     ----------
@@ -52,9 +58,9 @@ def line_ratio(
 
     Notes
     -----
-    With M modes in each bin, for a line l and its reference r,
+    With M modes in each bin, for a line l and its reference r with beams B,
 
-    .. math:: R = \sum M P_{lr} / \sum M P_{rr}
+    .. math:: R = \sum M P_{lr} \Big/ \sum M P_{rr} \langle B_l B_r \rangle / \langle B_r^2 \rangle
 
     References
     ----------
@@ -87,9 +93,9 @@ def line_ratio(
     dims = bin_dims(line)
     require_same_extras([without_bins(line), without_bins(reference)])
     modes = line["n_modes"].variable * bins_within(line, k_range)
-    top, bottom = (
-        _total(each["power"], modes, [*dims, *as_names(average_over)]) for each in (line, reference)
-    )
+    summed = [*dims, *as_names(average_over)]
+    top = _total(line["power"], modes, summed)
+    bottom = _total(_in_beams_of(line, reference), modes, summed)
     factor, unit = _unit_ratio(
         *(each["power"].attrs.get("units", "1") for each in (line, reference))
     )
@@ -115,7 +121,42 @@ def _band_powers(
         cross_spectrum(each, reference, bins=edges)
         for each in (line, reference.where(line.notnull()))
     )
+    cross.attrs.pop("beam_widths", None)  # one wide bin cannot allow for them
     return cross.assign(power=cross["power"] * shared), own.assign(power=own["power"] * shared)
+
+
+def _in_beams_of(line: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
+    """Return the power that the reference would have through the beams of the line's spectrum."""
+    new, own = (
+        np.array(s.attrs.get("beam_widths", "0 0").split(), float) for s in (line, reference)
+    )
+    if not np.all([new, own]) or np.allclose(new, own):
+        return reference["power"]
+    dims = bin_dims(line)
+    return xr.apply_ufunc(
+        functools.partial(_rebeamed, reference[["n_modes"]], new, own),
+        reference["power"],
+        input_core_dims=[dims],
+        output_core_dims=[dims],
+        vectorize=True,
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+
+
+def _rebeamed(bins: xr.Dataset, new: Numbers, own: Numbers, power: Numbers) -> Numbers:
+    """Change a spectrum's beams. Within a bin, the sky follows the spectrum's overall slope."""
+
+    def means(widths: Numbers, slope: float) -> Numbers:
+        variance = np.square(widths).sum() / (16 * np.log(2))
+        return mode_means(lambda a, b: np.exp(-variance * a**2) * np.hypot(a, b) ** slope, bins)
+
+    kept = means(own, 0)
+    used, slope = (power > 0) & (kept > _LEAST_KEPT), 0.0
+    if used.sum() > 1:
+        k, sky = magnitude(bins).values[used], power[used] / kept[used]
+        slope = np.polyfit(np.log(k), np.log(sky), 1, w=kept[used])[0].clip(-3, 0)
+    return power * ratio_or_zero(means(new, slope), means(own, slope))
 
 
 def _same_beam(line: xr.DataArray, reference: xr.DataArray) -> bool:
