@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.released import calls
-from tests.support import quiet
+from tests.support import as_if_covered, quiet
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,9 @@ def assert_as_released(results, released, prefix, kind):
 @quiet
 @pytest.mark.parametrize(("call", "kind", "place"), list(calls.cases()))
 def test_a_call_gives_what_it_gave(released, call, kind, place):
-    assert_as_released(calls.results_of(call, kind, place), released, f"{call}/{kind}/", kind)
+    with as_if_covered():
+        results = calls.results_of(call, kind, place)
+    assert_as_released(results, released, f"{call}/{kind}/", kind)
 
 
 @pytest.mark.parametrize("name", calls.MOCKS)

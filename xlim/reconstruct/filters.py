@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 import xarray as xr
 
@@ -15,15 +13,12 @@ from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
 from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.modes import Modes
-from xlim.fourier.transform import FlatBox
-from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
-from xlim.reconstruct.linear.filtering import apply_filter, reconstruction, spanning
+from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes, reconstruction, spanning
 from xlim.spectra.bins import OTHER
-from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset
+from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum
-from xlim.spectra.zero_levels import offsets_to_remove
 
 
 def lcb(
@@ -43,6 +38,7 @@ def lcb(
 
     Masked voxels count as each tracer's mean, and the result is NaN where the target was. It has
     no mean. There is a warning if the target's gain is clipped, or no cross spectrum is detected.
+    A tracer that covers only part of the map counts for less; `posterior` makes full use of it.
 
     Parameters
     ----------
@@ -211,6 +207,24 @@ def with_extras_of(aligned: AlignedCubes, *powers: PowerLike | None) -> AlignedC
     return aligned
 
 
+def fitted_filter(estimate: Estimate, modes: Modes, assumptions: Assumptions) -> xr.Dataset:
+    """Design a filter from the `levelled_modes` of cubes whose first is the target."""
+    aligned = estimate.aligned
+    _warn_if_averaged_over_beam(assumptions.signal_power, estimate)
+    if (
+        len(aligned.cubes) > 1
+        or assumptions.signal_power is None
+        or assumptions.noise_power is None
+    ):
+        covariance = covariance_dataset(estimate, estimate.of_pairs(modes, levelled=True))
+        covariance = with_coverage(covariance, estimate, modes)
+    else:
+        fields = [aligned.extra[dim] for dim in estimate.kept]
+        unused = Spectrum(*np.zeros((2, *fields, estimate.binning.size, 1, 1)))
+        covariance = covariance_dataset(estimate, unused)
+    return design(covariance, str(aligned.first.name), None, assumptions)
+
+
 def _fitted(
     aligned: AlignedCubes,
     assumptions: Assumptions,
@@ -220,24 +234,8 @@ def _fitted(
     subtract: bool = False,
 ) -> xr.DataArray:
     aligned = with_extras_of(aligned, assumptions.signal_power, assumptions.noise_power)
-    estimate = Estimate(aligned, bins, average_over)
-    _warn_if_averaged_over_beam(assumptions.signal_power, estimate)
-    measures = (
-        len(aligned.cubes) > 1
-        or assumptions.signal_power is None
-        or assumptions.noise_power is None
-    )
-    leveller = functools.partial(offsets_to_remove, aligned.names)
-    modes = Modes(Maps(aligned.arrays), aligned.names, FlatBox(aligned.grid), leveller=leveller)
-    fields = [aligned.extra[dim] for dim in estimate.kept]
-    spectra = (
-        estimate.of_pairs(modes, levelled=True)
-        if measures
-        else Spectrum(*np.zeros((2, *fields, estimate.binning.size, 1, 1)))
-    )
-    filter = design(
-        covariance_dataset(estimate, spectra), str(aligned.first.name), None, assumptions
-    )
+    estimate, modes = Estimate(aligned, bins, average_over), levelled_modes(aligned)
+    filter = fitted_filter(estimate, modes, assumptions)
     return reconstruction(aligned, modes, filter, subtract=subtract)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,8 @@ from xlim._types import Array, Bins, Names, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
+from xlim.cube.units import unit_area
+from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Maps
 from xlim.spectra.bins import bin_dims
 from xlim.spectra.crossing import Crossing, Pairing
@@ -51,6 +54,7 @@ def covariance(
     Dataset
         A spectrum whose ``power`` and ``error`` also have ``tracer_i`` and ``tracer_j``. Each
         entry is in Mpc^3 times its two tracers' units, which ``tracer_units`` lists.
+        ``coverage`` is the share of the voxels that both observe.
 
     Notes
     -----
@@ -70,7 +74,8 @@ def covariance(
     aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()))
     estimate = Estimate(aligned, bins, average_over)
     method, arrays = Method.of(errors, patches, estimate.binning), weight_arrays(aligned, weights)
-    result = covariance_dataset(estimate, estimate.of_pairs(aligned.modes(arrays)))
+    modes = aligned.modes(arrays)
+    result = with_coverage(covariance_dataset(estimate, estimate.of_pairs(modes)), estimate, modes)
     if errors == "modes":
         return result
     found = _errors_of_pairs(estimate, arrays, method)
@@ -97,11 +102,24 @@ def covariance_dataset(
     estimate: Estimate, spectra: Spectrum, tracers: dict[Hashable, str] | None = None
 ) -> xr.Dataset:
     """Label `Estimate.of_pairs`. ``tracers`` maps names to units, and by default the cubes' own."""
-    tracers = tracers or {cube.name: units_of(cube) for cube in estimate.aligned.cubes}
+    cubes = [] if tracers else estimate.aligned.cubes
+    tracers = tracers or {cube.name: units_of(cube) for cube in cubes}
     names, units = [str(name) for name in tracers], list(tracers.values())
     shared = power_units(units[0], units[0]) if len(set(units)) == 1 else None
-    coords = dict.fromkeys(PAIR_DIMS, names) | {"tracer_units": (PAIR_DIMS[0], units)}
+    coords: dict[str, Any] = dict.fromkeys(PAIR_DIMS, names)
+    coords["tracer_units"] = PAIR_DIMS[0], units
+    if np.isfinite(areas := [unit_area(cube) for cube in cubes]).any():
+        coords["tracer_areas"] = PAIR_DIMS[0], areas, {"long_name": "beam or pixel of the unit"}
     return estimate.dataset(spectra, shared, PAIR_DIMS).assign_coords(coords)
+
+
+def with_coverage(covariance: xr.Dataset, estimate: Estimate, modes: Modes) -> xr.Dataset:
+    """Record how much of the grid every two tracers share."""
+    share = estimate.pool(modes.overlaps.observed) / (
+        estimate.n_fields * estimate.aligned.grid.size
+    )
+    attrs = {"units": "1", "long_name": "share of the voxels that both observe"}
+    return covariance.assign(coverage=((*estimate.kept, *PAIR_DIMS), share, attrs))
 
 
 def tracer_names(covariance: xr.Dataset) -> list[str]:

@@ -11,7 +11,7 @@ from astropy.cosmology import FlatLambdaCDM
 
 import xlim
 from tests.io.layouts import write_fits
-from tests.support import CYLINDRICAL, ROOT, assert_close, quiet, sky
+from tests.support import CYLINDRICAL, ROOT, as_if_covered, assert_close, quiet, sky
 
 FORMAT_1 = ROOT / "tests" / "io" / "format_1"
 pytestmark = quiet
@@ -94,6 +94,7 @@ def as_in_format_1(result):
     return result.drop_vars(NEWER, errors="ignore")
 
 
+@as_if_covered()
 def test_files_of_format_1_open_whole_and_still_work():
     stored = {name: xlim.open_dataset(FORMAT_1 / f"{name}.nc") for name in results()}
     for name, result in results().items():

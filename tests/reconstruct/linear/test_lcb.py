@@ -62,6 +62,9 @@ def test_lcb_equals_a_plain_calculation_with_masks(bins):
     )
     modes = np.array([np.fft.fftn(cube.fillna(cube.mean())) for cube in tracers.values()])
     matrices = tracers.lim.covariance(bins=bins).power.values.reshape(-1, 3, 3)
+    seen = tracers.to_dataarray().notnull().values.reshape(3, -1)
+    seen = seen[:, seen[0]].astype(float)
+    matrices = matrices * (seen @ seen.T) / seen.shape[1]
     number, _ = bin_numbers(tracers.a.shape, (2, 3, 4), bins)
     result = np.zeros_like(modes[0])
     for i, matrix in enumerate(matrices):

@@ -10,13 +10,20 @@ import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.reconstruct.linear import guards
-from xlim.reconstruct.linear.weights import lcb_weights, signal_from_crosses
+from xlim.reconstruct.linear.weights import (
+    correlation_error,
+    coverage_of_target,
+    lcb_weights,
+    regression,
+    signal_from_crosses,
+)
 from xlim.spectra.bins import OTHER, bin_dims, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
@@ -28,10 +35,12 @@ _VARIABLES = {
     "weights": (("bins", "tracer"), False, "weight of each tracer's modes"),
     "expected_power": (("bins",), True, "expected power of the reconstruction"),
     "expected_correlation": (("bins",), False, "expected correlation with the signal"),
+    "expected_correlation_error": (("bins",), False, "its error, from that of the covariance"),
     "residual_power": (("bins",), True, "expected power of the signal less the reconstruction"),
     "clipped": (("bins",), False, "the target's gain was clipped to between 0 and 1"),
     "chance_power": (("bins",), True, "power that unrelated tracers would explain by chance"),
     "significance": (("tracer",), False, "detection of the cross spectrum, in sigma"),
+    "coverage": (("tracer",), False, "share of the target's voxels that the tracer observes"),
 }
 
 
@@ -65,6 +74,8 @@ def design_filter(
         ``residual_power`` of their difference. ``clipped`` marks where the signal power was
         impossible: there the last two are NaN. ``significance`` is each cross spectrum's detection
         in sigma, and ``chance_power`` what as many unrelated tracers would add to the map.
+        ``expected_correlation_error`` comes from the covariance's own error: it is not the scatter
+        of one map's r. ``coverage`` is the share of the target's voxels that each tracer observes.
 
     Notes
     -----
@@ -139,8 +150,9 @@ def design(
         covariance["power"].variable,
         covariance.get("error", covariance["power"] * np.nan).variable,
     ]
-    inputs = [*matrices, *given.values()]
-    cores = [[*bins, *PAIR_DIMS]] * 2 + [list(bins)] * len(given)
+    everywhere = xr.DataArray(np.ones((len(names), len(names))), dims=PAIR_DIMS)
+    inputs = [*matrices, covariance.get("coverage", everywhere).variable, *given.values()]
+    cores = [[*bins, *PAIR_DIMS]] * 2 + [list(PAIR_DIMS)] + [list(bins)] * len(given)
     solver = _Solver(
         names, tuple(given), assumptions.from_crosses, assumptions.guard, assumptions.warns,
         magnitude(covariance).values, _bins_in_use(covariance, k_range),
@@ -172,6 +184,8 @@ def design(
         labels = getattr(power, "indexes", {})
         coords |= {dim: labels[dim] for dim in labels if dim in results[0].dims and dim not in bins}
     coords |= {"tracer": names} | ({"tracer_units": ("tracer", units)} if units else {})
+    if "tracer_areas" in covariance.coords:
+        coords["tracer_areas"] = "tracer", covariance["tracer_areas"].values
     attrs = covariance.attrs | {
         "target": names[0],
         "k_range": np.array(k_range),
@@ -217,7 +231,9 @@ class _Solver:
     k: Numbers
     used: Numbers
 
-    def __call__(self, power: Numbers, error: Numbers, *values: Numbers) -> tuple[Numbers, ...]:
+    def __call__(
+        self, power: Numbers, error: Numbers, shared: Numbers, *values: Numbers
+    ) -> tuple[Numbers, ...]:
         shape, used = self.used.shape, self.used.ravel()
         batch = np.broadcast_shapes(
             power.shape[: -2 - len(shape)], *(v.shape[: -len(shape)] for v in values)
@@ -232,20 +248,27 @@ class _Solver:
         shrinkage = (
             guards.shrinkage(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
         )
-        weights, *expected, clipped = lcb_weights(power, signal, total, shrinkage)
-        by_chance = total * np.divide(0.5, modes, out=np.zeros_like(modes), where=modes > 0)[
-            ..., 1:
-        ].sum(axis=-1)
+        coverage = np.broadcast_to(coverage_of_target(shared), (*batch, *shared.shape[-2:]))
+        power = power * coverage[..., None, :, :]
+        weights, expected, r, residual, clipped = lcb_weights(power, signal, total, shrinkage)
+        each_by_chance = ratio_or_zero(total[..., None], 2 * modes)
+        by_chance = (each_by_chance * coverage[..., None, 0, :])[..., 1:].sum(axis=-1)
+        total_error = np.nan_to_num(error[..., 0, 0]) * (len(given) < 2)
+        r_error = correlation_error(
+            r, weights[..., 0], signal, regression(power, shrinkage)[1],
+            by_chance / max(1, len(self.names) - 1), total_error,
+        )  # fmt: skip
         if self.warns:
             self._warn(clipped, sigmas)
             if self.given == ("noise_power",) and not self.from_crosses:
                 _warn_if_negligible(given["noise_power"], total)
-        per_bin = [np.where(used, each, np.nan) for each in expected]
+        per_bin = [np.where(used, each, np.nan) for each in (expected, r, r_error, residual)]
         per_bin += [clipped, np.where(used, by_chance, np.nan)]
         return (
             weights.reshape(*batch, *shape, -1),
             *(each.reshape(*batch, *shape) for each in per_bin),
             np.concatenate([np.full((*batch, 1), np.nan), sigmas], axis=-1),
+            coverage[..., 0, :].copy(),
         )
 
     def _flat(self, values: Numbers, batch: tuple[int, ...], tail: tuple[int, ...]) -> Numbers:

@@ -8,18 +8,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array
+from xlim._types import Array, Numbers
+from xlim._warning import warn
+from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion
+from xlim.cube.units import unit_area
 from xlim.fourier.binning import Binning
 from xlim.fourier.depth_pass import Response
 from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
+from xlim.fourier.transform import FlatBox
+from xlim.fourier.weighting import Maps
+from xlim.reconstruct.linear.weights import coverage_of_target
 from xlim.spectra.bins import bin_dims, stored_axes, without_bins
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
+from xlim.spectra.zero_levels import offsets_to_remove
+
+_LEAST_COVERAGE = 0.85
 
 
 def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
@@ -31,8 +40,8 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     Parameters
     ----------
     dataset : Dataset
-        It holds the filter's tracers, on any grid. Multiples of their units are converted. A filter
-        in Jy/beam or Jy/pixel holds only for the beam or the pixel that it was designed with.
+        It holds the filter's tracers, on any grid. Multiples of their units are converted, and so
+        is Jy/beam or Jy/pixel of another beam or pixel.
     filter : Dataset
         From `design_filter`.
 
@@ -48,7 +57,8 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     'uK'
     """
     aligned, filter = _prepared(dataset, filter)
-    return reconstruction(aligned, aligned.modes(), filter)
+    modes = levelled_modes(aligned)
+    return reconstruction(aligned, modes, _checked(filter, aligned, modes))
 
 
 def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
@@ -71,14 +81,21 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     'uK'
     """
     aligned, filter = _prepared(dataset, filter)
-    table = _table(aligned, filter) * np.eye(len(aligned.cubes))
-    values = aligned.modes().combine(table, _response(aligned, filter))
+    modes = levelled_modes(aligned)
+    table = _table(aligned, _checked(filter, aligned, modes)) * np.eye(len(aligned.cubes))
+    values = modes.combine(table, _response(aligned, filter))
     return xr.Dataset(
         {
             cube.name: aligned.cube(values[..., number, :, :, :], aligned.comoving_attrs())
             for number, cube in enumerate(aligned.cubes)
         }
     )
+
+
+def levelled_modes(aligned: AlignedCubes) -> Modes:
+    """Transform cubes that are to be filtered, less any offsets that their channels have."""
+    leveller = functools.partial(offsets_to_remove, aligned.names)
+    return Modes(Maps(aligned.arrays), aligned.names, FlatBox(aligned.grid), leveller=leveller)
 
 
 def reconstruction(
@@ -116,7 +133,36 @@ def unit_factors(aligned: AlignedCubes, result: xr.Dataset) -> Any:
     """Return the factors from the cubes' units to those of a filter or a covariance."""
     units = tracer_units(result) or [units_of(cube) for cube in aligned.cubes]
     triples = zip(aligned.cubes, units, aligned.names, strict=True)
-    return np.array([conversion(units_of(cube), unit, name) for cube, unit, name in triples])
+    factors = np.array([conversion(units_of(cube), unit, name) for cube, unit, name in triples])
+    if "tracer_areas" not in result.coords:
+        return factors
+    areas = result["tracer_areas"].values / [unit_area(cube) for cube in aligned.cubes]
+    return factors * np.nan_to_num(areas, nan=1)
+
+
+def _checked(filter: xr.Dataset, aligned: AlignedCubes, modes: Modes) -> xr.Dataset:
+    """Warn, once the cubes are read, of tracers that cover less than the filter counts on."""
+    if len(aligned.cubes) == 1:
+        return filter
+    everywhere = xr.DataArray(np.ones(len(aligned.cubes)), dims="tracer")
+    assumed = aligned.array(filter.get("coverage", everywhere), ("tracer",))
+    kernel = functools.partial(_warn_of_gaps, aligned.names)
+    ones = Step(kernel, ["i j", "i"], Output(""))(modes.overlaps.observed, assumed)
+    return filter.assign(
+        weights=filter["weights"].variable * xr.Variable(tuple(aligned.extra), ones)
+    )
+
+
+def _warn_of_gaps(names: tuple[str, ...], shared: Numbers, assumed: Numbers) -> Numbers:
+    found = coverage_of_target(shared)[..., 0, :]
+    is_short = (found < _LEAST_COVERAGE * assumed) & (found[..., :1] > 0)
+    for number in np.flatnonzero(is_short.reshape(-1, len(names)).any(axis=0)).tolist():
+        warn(
+            f"{names[number]} covers only {found[..., number].min():.0%} of the target's voxels, "
+            "less than the filter counts on, so the rest of the map is too faint. Design the "
+            "filter from these cubes' own covariance, or use posterior."
+        )
+    return np.ones(is_short.shape[:-1])
 
 
 def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[AlignedCubes, xr.Dataset]:

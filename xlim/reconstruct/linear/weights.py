@@ -62,6 +62,34 @@ def regression(power: Numbers, shrinkage: Numbers) -> tuple[Numbers, Numbers]:
     return slopes, 2 * (slopes * cross).sum(axis=-1) - _quadratic(others, slopes)
 
 
+def coverage_of_target(shared: Numbers) -> Numbers:
+    """Return the share of the target's voxels that every two tracers observe, from their overlaps.
+
+    A tracer is 0 where it is unobserved, so in the map its spectra are lower by this much.
+    """
+    shares = ratio_or_zero(shared, shared[..., :1, :1])
+    return np.minimum(shares, np.minimum(shares[..., :1, :], shares[..., :, :1]))
+
+
+def correlation_error(
+    r: Numbers,
+    gain: Numbers,
+    signal: Numbers,
+    explained: Numbers,
+    chance: Numbers,
+    total_error: Numbers,
+) -> Numbers:
+    """Return the error of the expected r, if an unrelated tracer would explain ``chance``.
+
+    ``r^2 S = E + (S - E)^2 / (T - E)`` has the slope (1 - g)^2 in E, and -g^2 in T.
+    """
+    of_explained = np.sqrt(4 * explained.clip(0) * chance + 2 * chance**2)
+    of_square = ratio_or_zero(
+        np.hypot((1 - gain) ** 2 * of_explained, gain**2 * total_error), signal
+    )
+    return (np.sqrt(r**2 + of_square.clip(0)) - np.sqrt((r**2 - of_square.clip(0)).clip(0))) / 2
+
+
 def signal_from_crosses(power: Numbers) -> Numbers:
     """Estimate the target's signal power as the mean of ``P_it P_jt / P_ij`` over pairs."""
     pairs = itertools.combinations(range(1, power.shape[-1]), 2)
