@@ -10,7 +10,8 @@ import scipy
 import xarray as xr
 
 from xlim._types import Numbers, QuantityLike
-from xlim.compute.steps import Output
+from xlim._warning import warn
+from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import Planes, scan_fields
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, h_of, units_of
@@ -19,6 +20,7 @@ from xlim.cube.quantities import product_text, split_quantity, to_positive
 from xlim.cube.voxels import from_voxels
 from xlim.options import positive_integer
 from xlim.reconstruct import spheres
+from xlim.reconstruct.linear.guards import DETECTION
 
 _VOXEL = spheres.COLUMNS[:3]
 _MAX_PEAKS = 1_000_000
@@ -54,7 +56,8 @@ def find_peaks(
         Along ``peak``: ICRS ``ra``, ``dec`` and ``redshift`` (in a box ``x``, ``y`` and ``z``, in
         Mpc); the voxel's ``channel``, ``row`` and ``column``; its ``value`` above the mean; the
         ``radius`` in Mpc; and the ``flux`` inside it, in the cube's unit times Mpc^3. With samples,
-        ``probability`` is the share of them in which that sphere's flux has the same sign.
+        ``probability`` is the share of them in which that sphere's flux has the same sign. It
+        supposes that the map has a signal: there is a warning if the posterior detected none.
 
     Notes
     -----
@@ -72,6 +75,7 @@ def find_peaks(
     >>> peaks.sizes["peak"], bool((peaks.flux > 0).all())
     (5, True)
     """
+    detection = cube.get("detection") if isinstance(cube, xr.Dataset) else None
     if isinstance(cube, xr.Dataset) and "reconstruction" in cube:
         cube, samples = cube["reconstruction"], cube.get("samples") if samples is None else samples
     if kind not in ("peak", "void"):
@@ -95,6 +99,9 @@ def find_peaks(
         _stacked(aligned, samples),
         Output("peak column", {"peak": n, "column": len(names)}),
     )
+    if detection is not None and samples is not None:
+        check = Step(_warn_unless_detected, ["peak column", ""], Output("peak column"))
+        table = check(table, aligned.array(detection, ()))
     unit = units_of(aligned.first)
     units = _POSITION_UNITS | {"value": unit, "radius": "Mpc", "flux": product_text(unit, "Mpc3")}
     variables = {
@@ -172,6 +179,16 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
     ).drop_attrs()
     result["distance"].attrs["units"] = "1" if in_voxels else "Mpc"
     return result
+
+
+def _warn_unless_detected(table: Numbers, sigmas: Numbers) -> Numbers:
+    if sigmas.min() < DETECTION:
+        warn(
+            f"The data show no signal: the best detection is {sigmas.min():.1f} sigma. The peaks' "
+            "probabilities suppose that there is one, and pure noise gives high ones too. Test "
+            "for a signal with xlim.fit_amplitude."
+        )
+    return table
 
 
 def _nearest(ours: Numbers, theirs: Numbers, *, numbers: Numbers) -> tuple[Numbers, Numbers]:

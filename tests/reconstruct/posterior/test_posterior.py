@@ -51,6 +51,7 @@ def dense(values, bins):
 @pytest.mark.parametrize(
     "bins", [[0.1, 0.51, 0.93, 2.5], {"k_perp": [0, 0.51, 1.1], "k_par": [0, 0.7, 2]}]
 )
+@pytest.mark.filterwarnings("ignore:12 modes lie outside")
 def test_the_mean_and_the_error_equal_the_dense_solution(bins):
     sigma, masks = survey()
     tracers = xr.Dataset(

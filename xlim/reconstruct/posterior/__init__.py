@@ -10,6 +10,7 @@ import xarray as xr
 from xlim._limits import require_memory
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed
+from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.nested import Nested, is_lazy
 from xlim.compute.steps import Output, Step
@@ -26,7 +27,7 @@ from xlim.reconstruct.linear.design import with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
 from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
 from xlim.reconstruct.posterior.solver import Limits
-from xlim.reconstruct.posterior.stationary import estimated_covariance, noise_arrays
+from xlim.reconstruct.posterior.stationary import estimated_covariance, levelled, noise_arrays
 from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import power_units
@@ -88,7 +89,8 @@ def posterior(
         The posterior mean ``reconstruction``. With ``samples``, those along ``sample``, and their
         rms scatter about the mean, ``error``. For each field, the most ``iterations`` and the
         largest ``residual`` of any solve. For an estimated covariance, ``repair``: in each bin,
-        the largest fractional change that made it positive semi-definite.
+        the largest fractional change that made it positive semi-definite; and ``detection``: the
+        significance, in sigma, of the best cross spectrum or of the target's power above its noise.
 
     Notes
     -----
@@ -96,7 +98,8 @@ def posterior(
 
     .. math:: \hat s = c^T (C + N)^{-1} d
 
-    A sample adds the error that this estimate makes on a simulation.
+    A sample adds the error that this estimate makes on a simulation. If the covariance is
+    estimated, the simulation allows for the error of that estimate.
 
     References
     ----------
@@ -118,6 +121,7 @@ def posterior(
     if estimated := covariance is None:
         aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
         sigmas = noise_arrays(aligned, noise)
+        aligned = levelled(aligned, sigmas)
         covariance = estimated_covariance(aligned, sigmas, bins, average_over, guard)
     else:
         refuse_estimation_options(bins, average_over)
@@ -130,6 +134,7 @@ def posterior(
             tracers_for(dataset, tracer_names(covariance), covariance), signal_power
         )
         sigmas = noise_arrays(aligned, noise)
+        aligned = levelled(aligned, sigmas)
     signal = _signal_kind(signal_power, len(aligned.cubes))
     gap = padding_of(aligned.first, periodic, padding)
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
@@ -144,7 +149,18 @@ def posterior(
         limits,
         OPTIONS["progress"],
     )
-    return _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers))
+    if samples:
+        _warn_of_missing_modes(kernel.binning)
+    result = _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers))
+    return result.assign(detection=covariance["detection"].variable) if estimated else result
+
+
+def _warn_of_missing_modes(binning: Binning) -> None:
+    if missing := int(binning.grid.size - 1 - binning.counts.sum()):
+        warn(
+            f"{missing} modes lie outside the bins. The samples and their error leave those out, "
+            "so they are too small for the whole map. The default bins cover every mode."
+        )
 
 
 def _signal_kind(signal_power: PowerLike | None, count: int) -> str:
@@ -158,7 +174,7 @@ def _signal_kind(signal_power: PowerLike | None, count: int) -> str:
 def _powers(
     aligned: AlignedCubes, covariance: xr.Dataset, signal_power: PowerLike | None
 ) -> list[Array]:
-    """Return the matrix (..., bin, i, j) and the signal (..., bin), in the cubes' units."""
+    """Return the matrix (..., bin, i, j) and the signal (..., bin) and the doubt (..., bin, 2)."""
     bins, count, factors = (
         bin_dims(covariance),
         len(aligned.cubes),
@@ -172,10 +188,12 @@ def _powers(
         aligned.array(covariance["power"], (*bins, *PAIR_DIMS)),
         aligned.array(signal, bins),
     )
-    n = len(aligned.extra)
+    sure = xr.DataArray(np.zeros((*signal.shape[-len(bins) :], 2)), dims=(*bins, "kind"))
+    doubt, n = aligned.array(covariance.get("doubt", sure), sure.dims), len(aligned.extra)
     return [
         matrix.reshape(*matrix.shape[:n], -1, count, count) / np.outer(factors, factors),
         signal.reshape(*signal.shape[:n], -1),
+        doubt.reshape(*doubt.shape[:n], -1, 2),
     ]
 
 
@@ -193,7 +211,7 @@ def _solved(
     cube = Output("z y x", dtype=float_type(aligned.first.dtype))
     samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
     gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
-    return Step(kernel, ["", "bin i j", "bin", "z y x"], gives)(numbers, *powers, cubes)
+    return Step(kernel, ["", "bin i j", "bin", "bin kind", "z y x"], gives)(numbers, *powers, cubes)
 
 
 def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, solved: Solved) -> xr.Dataset:

@@ -17,7 +17,7 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
-from xlim.reconstruct.posterior.prior import Prior, feasible
+from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
 from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
 from xlim.spectra.per_bin import filled
 
@@ -58,14 +58,19 @@ class FieldPosterior:
         return 8 * (size * (_VECTORS * count + self.samples) + 2 * padded * (count + 1))
 
     def __call__(
-        self, numbers: Numbers, power: Numbers, signal: Numbers, cubes: list[Numbers]
+        self,
+        numbers: Numbers,
+        power: Numbers,
+        signal: Numbers,
+        doubt: Numbers,
+        cubes: list[Numbers],
     ) -> Solved:
         from tqdm.auto import tqdm
 
         batch, results = np.shape(numbers), []
         arrays = [
             np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
-            for each in (power, signal, *cubes)
+            for each in (power, signal, doubt, *cubes)
         ]
         hidden = in_task() or (None if self.progress is None else not self.progress)
         with tqdm(
@@ -82,7 +87,13 @@ class FieldPosterior:
         )
 
     def _field(
-        self, number: int, bar: Any, power: Numbers, signal: Numbers, *cubes: Numbers
+        self,
+        number: int,
+        bar: Any,
+        power: Numbers,
+        signal: Numbers,
+        doubt: Numbers,
+        *cubes: Numbers,
     ) -> Solved:
         count, dtype = len(self.names), cubes[0].dtype
         data, sigma = np.array(cubes[:count], float), np.array(cubes[count:], float)
@@ -91,7 +102,7 @@ class FieldPosterior:
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
-        prior = self._prior(power, signal, floor * self.binning.grid.voxel_volume)
+        prior, sky = self._priors(power, signal, doubt, floor * self.binning.grid.voxel_volume)
         solver = Solver(sigma, prior, *self._binnings())
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
@@ -99,7 +110,9 @@ class FieldPosterior:
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
-            truth, simulated = solver.simulate(stream(self.entropy, _SAMPLE_STREAM, number, sample))
+            truth, simulated = solver.simulate(
+                sky, stream(self.entropy, _SAMPLE_STREAM, number, sample)
+            )
             solution = solver.solve(simulated, self.limits, bar.update)
             samples[sample] = mean + (truth - solution.mean)
             squares += (truth - solution.mean) ** 2
@@ -111,15 +124,18 @@ class FieldPosterior:
         error = np.sqrt(squares / max(1, self.samples)).astype(dtype)
         return Solved(mean.astype(dtype), samples, error, iterations, residual, prior.repair)
 
-    def _prior(self, power: Numbers, signal: Numbers, floor: Numbers) -> Prior:
+    def _priors(
+        self, power: Numbers, signal: Numbers, doubt: Numbers, floor: Numbers
+    ) -> tuple[Prior, Prior]:
+        """Return the prior of the mean, and that from which samples are drawn."""
         known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)
         if not known.any() or (~known & (self.binning.counts.ravel() > 0)).any():
             raise ValueError(
                 "The covariance and signal_power must be finite in every bin that holds modes. "
                 "Use wider bins, or select those that they cover."
             )
-        power, signal = (
-            filled(each, known.reshape(self.binning.shape)) for each in (power, signal)
+        power, signal, doubt = (
+            filled(each, known.reshape(self.binning.shape)) for each in (power, signal, doubt)
         )
         if self.signal == "cross":
             signal = signal_from_crosses(power)
@@ -131,7 +147,10 @@ class FieldPosterior:
                 f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is "
                 "above the total or below what the other tracers explain."
             )
-        return prior
+        if not (self.estimated and self.samples):
+            return prior, prior
+        wanted = power[:, 0, 0] if self.signal == "all" else signal
+        return prior, plausible(prior, wanted, floor, doubt, known=self.signal == "given")
 
     def _binnings(self) -> list[Binning]:
         """Return the bins on the padded grid, and on the cube's own."""

@@ -9,7 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.reconstruct.linear.weights import regression
 
@@ -50,6 +52,41 @@ def feasible(power: Numbers, signal: Numbers | None, floor: Numbers, *, estimate
     change = np.divide(np.abs(mended - power), scale, out=np.zeros(scale.shape), where=scale > 0)
     clipped = (np.abs(possible - wanted) > _ROUNDING * total) & (signal is not None)
     return Prior(mended, possible, change.max(axis=(1, 2)), clipped)
+
+
+def plausible(
+    prior: Prior, wanted: Numbers, floor: Numbers, doubt: Numbers, *, known: bool
+) -> Prior:
+    """Return the mean of the skies that could have given an estimated prior, to draw samples from.
+
+    A map's squared error is linear in the true powers, so their mean gives its mean. ``wanted`` is
+    the signal power before any repair, and ``doubt`` (bin, 2) has the error of the target's power
+    and the power that one tracer explains by chance. A signal that is ``known`` bounds the cross
+    spectra. If not, what they leave of it is only known to be positive.
+    """
+    power, (error, chance) = prior.power.copy(), doubt.T
+    explained = regression(power + np.diag(floor), np.ones(len(floor) - 1))[1].clip(0)
+    if known:
+        signal, found = wanted.clip(0), np.sqrt(explained)
+        likely = _truncated_mean(found, np.sqrt(chance), -np.sqrt(signal), np.sqrt(signal))
+        power[:, 0, 1:] = power[:, 1:, 0] = power[:, 0, 1:] * ratio_or_zero(likely, found)[:, None]
+    else:
+        rest = _truncated_mean(wanted - explained, error, 0 * error, np.inf + error)
+        signal = explained + rest + chance * (len(floor) - 1)
+    power[:, 0, 0] = np.maximum(power[:, 0, 0], signal)
+    return prior._replace(power=power, signal=signal)
+
+
+def _truncated_mean(mean: Numbers, sigma: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
+    """Return the mean of a normal distribution between two limits."""
+    result, spread = np.clip(mean, lower, upper), (sigma > 0) & (upper - lower > 1e-3 * sigma)
+    a, b = ((limit - mean)[spread] / sigma[spread] for limit in (lower, upper))
+    # The logarithm of the mass between the limits holds far into the tails.
+    mass = scipy.special.log_ndtr(np.minimum(b, -a))
+    mass += np.log(-np.expm1(scipy.special.log_ndtr(np.minimum(a, -b)) - mass))
+    shift = (np.exp(-(a**2) / 2 - mass) - np.exp(-(b**2) / 2 - mass)) / np.sqrt(2 * np.pi)
+    result[spread] = mean[spread] + sigma[spread] * shift
+    return np.clip(result, lower, upper)
 
 
 def square_root(matrices: Numbers) -> Numbers:

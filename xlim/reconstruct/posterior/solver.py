@@ -56,11 +56,8 @@ class Solver:
 
     def __init__(self, sigma: Numbers, prior: Prior, padded: Binning, inner: Binning) -> None:
         self._sigma, self._padded, self._inner = sigma, padded, inner
-        self._shape, count = sigma.shape[1:], len(sigma)
-        volume = padded.grid.voxel_volume
-        # A last entry of zero serves the modes that are in no bin.
-        self._power = np.concatenate([prior.power, np.zeros((1, count, count))]) / volume
-        self._signal = np.append(prior.signal, 0) / volume
+        self._shape, volume = sigma.shape[1:], padded.grid.voxel_volume
+        self._power, self._signal = self._tables(prior)
         autos = np.diagonal(prior.power, axis1=1, axis2=2) / volume
         # Moving C's white floor into the noise evens out W, and allows a noise of zero.
         white = np.maximum(autos.min(axis=0), _LEAST_WHITE * autos.max(axis=0)).clip(0)
@@ -96,19 +93,25 @@ class Solver:
         mean = self._multiply(self._weight * solved.reshape(data.shape), with_signal)[0]
         return Solution(mean, iterations, float(residual), float(right @ solved))
 
-    def simulate(self, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
-        """Draw a signal from the prior, and the data that it would give."""
+    def simulate(self, prior: Prior, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
+        """Draw a signal from a prior, and the data that it would give."""
         floor, count = noise_floor(self._sigma), len(self._sigma)
-        joint = np.empty((len(self._power), count + 1, count + 1))
-        joint[:, 1:, 1:] = self._power + np.diag(floor)
-        joint[:, 0, 2:] = joint[:, 2:, 0] = self._power[:, 0, 1:]
-        joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = self._signal
+        power, signal = self._tables(prior)
+        joint = np.empty((len(power), count + 1, count + 1))
+        joint[:, 1:, 1:] = power + np.diag(floor)
+        joint[:, 0, 2:] = joint[:, 2:, 0] = power[:, 0, 1:]
+        joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = signal
         white = generator.standard_normal((count + 1, *self._padded.grid.shape))
         fields = self._multiply(white, square_root(joint))
         excess = np.sqrt(
             np.where(np.isinf(self._sigma), 0, self._sigma**2 - floor[:, None, None, None]).clip(0)
         )
         return fields[0], fields[1:] + excess * generator.standard_normal(excess.shape)
+
+    def _tables(self, prior: Prior) -> tuple[Numbers, Numbers]:
+        """Return a prior's variances. A last entry of zero serves the modes that are in no bin."""
+        volume, power = self._padded.grid.voxel_volume, prior.power
+        return np.concatenate([power, 0 * power[:1]]) / volume, np.append(prior.signal, 0) / volume
 
     def _centred(self, data: Numbers) -> Numbers:
         weights = inverse_variance(self._sigma)

@@ -9,19 +9,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Bins, Names, Numbers, PerVoxel
 from xlim._warning import warn
+from xlim.compute import blocks
+from xlim.compute.nested import is_lazy
 from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import map_slabs
-from xlim.cube.aligned import AlignedCubes
+from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import describe, units_of
 from xlim.cube.matching import per_voxel
 from xlim.cube.shot_noise import shot_noise_of
 from xlim.fourier.checks import reject_infinities
+from xlim.fourier.modes import channel_sums
+from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear import guards
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, require_known
 from xlim.spectra.statistics import Spectrum
+from xlim.spectra.zero_levels import offsets_to_remove
 
 _OVERSTATED = 5  # sigma
 
@@ -45,7 +51,10 @@ def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, PerVoxel] | None) ->
 def estimated_covariance(
     aligned: AlignedCubes, sigmas: list[Array], bins: Bins, average_over: Names, guard: bool
 ) -> xr.Dataset:
-    """Measure inverse-variance weighted spectra, and subtract the noise's power."""
+    """Measure inverse-variance weighted spectra, and subtract the noise's power.
+
+    The result also has the ``doubt`` that `plausible` takes, and a ``detection``.
+    """
     estimate = Estimate(aligned, bins, average_over)
     weights = [_weights(sigma) for sigma in sigmas]
     spectra = estimate.of_pairs(aligned.modes(weights))
@@ -53,8 +62,31 @@ def estimated_covariance(
     noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
     names = [str(cube.name) for cube in aligned.cubes]
     kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
-    power = Step(kernel, ["bin i j", "cube"], Output("bin i j"))(spectra, noise_power)
-    return covariance_dataset(estimate, spectra._replace(power=power))
+    gives = Output("bin i j"), Output("bin kind", {"kind": 2}), Output("")
+    power, doubt, detection = Step(kernel, ["bin i j", "cube"], gives)(spectra, noise_power)
+    result = covariance_dataset(estimate, spectra._replace(power=power))
+    doubt = doubt.reshape(*doubt.shape[:-2], *estimate.binning.shape, 2)
+    return result.assign(
+        doubt=((*estimate.kept, *estimate.binning.dims, "kind"), doubt),
+        detection=(estimate.kept, detection, {"long_name": "detection of any signal, in sigma"}),
+    )
+
+
+def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
+    """Remove any offsets that the cubes' channels have."""
+    slabs = blocks.slabs(Maps(aligned.arrays, [_weights(sigma) for sigma in sigmas]))
+    offsets = offsets_to_remove(aligned.names, slabs, channel_sums(slabs, aligned.names))
+    if not is_lazy(offsets) and not offsets.any():
+        return aligned
+    shifts = xr.Variable((*aligned.extra, "cube", aligned.axes.dims[0]), offsets)
+    return AlignedCubes(
+        [
+            (cube - shifts.isel(cube=n).astype(float_type(cube.dtype)))
+            .assign_attrs(cube.attrs)
+            .rename(cube.name)
+            for n, cube in enumerate(aligned.cubes)
+        ]
+    )
 
 
 def _shot_noise(cube: xr.DataArray) -> Any:
@@ -94,10 +126,18 @@ def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
 
 def _less_noise(
     spectra: Spectrum, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
-) -> Numbers:
+) -> tuple[Numbers, Numbers, Numbers]:
     power, error = map(np.nan_to_num, spectra)
-    modes = guards.effective_modes(power, error)
-    chi2, modes = guards.chi_squared(power, modes)[..., 1:], modes[..., 1:]
+    modes, total = guards.effective_modes(power, error), power[..., 0, 0]
+    doubt = np.stack([error[..., 0, 0], ratio_or_zero(total, 2 * modes[..., 0])], axis=-1)
+    chi2 = guards.chi_squared(power, modes)
+    # For the target itself, what counts is power above the noise.
+    excess = (total - noise[..., :1]).clip(0)
+    chi2[..., 0] = (
+        modes[..., 0] * ratio_or_zero(excess, np.maximum(noise[..., :1], 1e-3 * total)) ** 2
+    )
+    detection = guards.significance(chi2, modes).max(axis=-1)
+    chi2, modes = chi2[..., 1:], modes[..., 1:]
     result, own = spectra.power.copy(), np.arange(len(names))
     if guard:
         kept = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
@@ -106,7 +146,7 @@ def _less_noise(
         guards.warn_if_undetected(guards.significance(chi2, modes), names)
     result[..., own, own] -= noise[..., None, :]
     _warn_if_overstated(power[..., own, own], error[..., own, own], noise[..., None, :], names)
-    return result
+    return result, doubt, detection
 
 
 def _warn_if_overstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:
