@@ -16,7 +16,7 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.spectra.errors import mode_variance
 
-_ONE_SIDED_95 = 1.6448536269514722
+ONE_SIDED_95 = 1.6448536269514722
 _LEAST_EIGENVALUE = 1e-8
 _ITERATIONS, _TOLERANCE = 200, 1e-9
 
@@ -114,7 +114,7 @@ class Bins:
         amplitude, error = self._solved(template, amplitude)
         if self.counts[0] == 1 and np.allclose(self.total, self.power, rtol=1e-9, atol=0):
             null = amplitude, error
-        limit = self._settled(template, amplitude, _ONE_SIDED_95)
+        limit = self._settled(template, amplitude, ONE_SIDED_95)
         errors = self.errors_if(max(amplitude, 0) * template)
         return Fit(
             amplitude, error, null[0] / null[1], limit, *self.test(amplitude * template, 1, errors)

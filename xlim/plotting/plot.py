@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xlim._advice import Fix
 from xlim._deferred import plt
-from xlim._types import CatalogLike
+from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.dataset import main_cube
+from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot_model
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
-from xlim.spectra.bins import has_bins
+from xlim.spectra.bins import OTHER, has_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +26,14 @@ def plot(
     *,
     at: Mapping[str, Any] | None = None,
     catalog: CatalogLike | None = None,
+    model: PowerLike | None = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
     """Draw a slice of a cube, a spectrum with its errors, r(k) or a filter's weights.
 
-    Cylindrical bins are drawn as an image. Of a lazy cube only the slice is computed.
+    Cylindrical bins are drawn as an image, and a ``bin_covariance`` as a correlation matrix. Band
+    powers under 2 sigma are drawn as upper limits. Of a lazy cube only the slice is computed.
 
     Parameters
     ----------
@@ -41,6 +44,8 @@ def plot(
         middle channel. It also picks labels of extra dimensions, as in ``{"field": 0}``.
     catalog : path, Table, DataFrame or mapping, optional
         Objects to overlay on a slice: filled if they lie in it, and open if in the next.
+    model : spectrum, or any model, optional
+        To draw with a spectrum, as its mean over each bin.
     ax : matplotlib Axes, optional
         By default those of a new figure.
     **style
@@ -73,11 +78,26 @@ def plot(
             f"A spectrum takes no catalog, and at names only its dimensions, {list(obj.dims)}."
         )
     ax = ax or plt.figure(layout="constrained").add_subplot()
-    if has_bins(obj):
-        plot_binned(obj, ax, style)
+    if model is not None:
+        if not (has_bins(obj) and isinstance(obj, xr.Dataset) and "power" in obj):
+            raise ValueError("A model is drawn with a spectrum: a Dataset with 'power'.")
+        plot_model(model, obj, ax)
+    if draw := _drawer(obj):
+        draw(obj, ax, style)
     else:
         plot_slice(_as_cube(obj), dict(cut), catalog, ax, style)
     return ax
+
+
+def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any]], None] | None:
+    """Return what draws a result that is not a map."""
+    if isinstance(obj, xr.DataArray) and not set(OTHER.values()).isdisjoint(obj.dims):
+        return plot_correlations
+    if isinstance(obj, xr.Dataset) and {"amplitude", "upper_limit"} <= set(obj):
+        return plot_fit
+    if obj.attrs.get("stage") == "band powers" and obj["power"].size == obj.sizes.get("k"):
+        return plot_bands
+    return plot_binned if has_bins(obj) else None
 
 
 def _as_cube(obj: Any) -> xr.DataArray:

@@ -19,7 +19,12 @@ from xlim.plotting.labels import (
 from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_axes
 
 _MOST_CURVES = 12
-_NAMES = {"power": "P(k)", "correlation": "r(k)", "weights": "weight"}
+_NAMES = {
+    "power": "P(k)",
+    "correlation": "r(k)",
+    "expected_correlation": "expected r(k)",
+    "weights": "weight",
+}
 
 
 def plot_binned(obj: xr.Dataset | xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
@@ -30,7 +35,8 @@ def plot_binned(obj: xr.Dataset | xr.DataArray, ax: Any, style: dict[str, Any]) 
             raise ValueError(f"Choose one variable to plot, among {list(obj)}.")
         values, error = obj[name].compute(), obj["error"].compute() if "error" in obj else None
     else:
-        values, error = obj.compute(), None
+        values = obj.compute()
+        error = values["error"] if "error" in values.coords else None
     text = label(_NAMES.get(str(values.name), values.name or "value"), values.attrs.get("units"))
     is_power = "Mpc" in str(values.attrs.get("units")) or values.name == "power"
     if bin_dims(values) == CYLINDRICAL:
@@ -72,18 +78,20 @@ def _curves(
             bars,
             **(own | style | {"label": own["label"]}),
         )
+    finish_axes(ax, text, is_power)
+
+
+def finish_axes(ax: Any, text: str, is_power: bool) -> None:
+    """Scale and label axes that hold curves against k."""
     ax.set_xscale("log")
     use_plain_log_ticks(ax.xaxis)
     shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
     if is_power and (shown > 0).any():
         # A logarithmic axis would hide negative power, which a cross spectrum may have.
-        ax.set_yscale(
-            **(
-                {"value": "symlog", "linthresh": _typical(shown)}
-                if (shown < 0).any()
-                else {"value": "log"}
-            )
-        )
+        if (shown < 0).any():
+            ax.set_yscale("symlog", linthresh=_typical(shown))
+        else:
+            ax.set_yscale("log")
     label_axes(ax, label("k", "Mpc-1"), text)
     add_legend(ax)
 

@@ -1,0 +1,81 @@
+"""Band powers and their limits, models, the bins' correlations, and fitted amplitudes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._types import PowerLike
+from xlim.inference.likelihood import ONE_SIDED_95
+from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
+from xlim.plotting.spectra import finish_axes
+from xlim.spectra.bins import OTHER, bin_dims
+from xlim.spectra.per_bin import per_bin
+
+_DETECTED = 2  # sigma
+_MOST_TICKS = 6
+
+
+def plot_model(model: PowerLike, spectrum: xr.Dataset, ax: Any) -> None:
+    """Draw a model's mean over each of a spectrum's bins."""
+    if bin_dims(spectrum) != ("k",):
+        raise ValueError("A model is drawn on spherical bins. Plot cylindrical ones side by side.")
+    values = xr.DataArray(per_bin(model, spectrum, spectrum["power"].attrs.get("units"), "model"))
+    for number, curve in enumerate(
+        values.transpose(..., "k").values.reshape(-1, values.sizes["k"])
+    ):
+        ax.plot(spectrum["k"], curve, color="0.3", linewidth=1, label=None if number else "model")
+
+
+def plot_bands(bands: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
+    """Draw each band that is detected with its error, and each other as an upper limit."""
+    power, error = (bands[name].values.ravel() for name in ("power", "error"))
+    k, detected = bands["k"].values, power > _DETECTED * error
+    widths = np.array([k - bands["k_lower"].values, bands["k_upper"].values - k])
+    widths[0] = np.where(widths[0] < k, widths[0], k / 2)  # 0 is off a logarithmic axis
+    own = {"linestyle": "none", "marker": "o", "markersize": 4, "elinewidth": 1} | style
+    own = {"label": "band power" if detected.any() else None} | own
+    points = ax.errorbar(k[detected], power[detected], error[detected], widths[:, detected], **own)
+    if (limited := ~detected & np.isfinite(power)).any():
+        # A band below zero is given the limit of one at zero, so that chance cannot tighten it.
+        limits = (power.clip(0) + ONE_SIDED_95 * error)[limited]
+        own |= {"marker": "v", "markersize": 7, "color": points[0].get_color()}
+        own |= {"markerfacecolor": "white", "label": "95% upper limit"}
+        ax.errorbar(k[limited], limits, None, widths[:, limited], **own)
+    finish_axes(ax, label("P(k)", bands["power"].attrs.get("units")), is_power=True)
+
+
+def plot_correlations(covariance: xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
+    """Draw a ``bin_covariance`` as the correlation of every two bins."""
+    dims = bin_dims(covariance)
+    both = (*dims, *(OTHER[dim] for dim in dims))
+    covariance = covariance.sel({OTHER[dim]: covariance[dim].values for dim in dims})
+    count = math.prod(covariance.sizes[dim] for dim in dims)
+    matrix = require_no_extras(covariance, both).transpose(*both).values.reshape(count, count)
+    errors = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.nan))
+    own = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1, "origin": "lower"}
+    image = ax.imshow(matrix / np.outer(errors, errors), **(own | style))
+    add_colour_bar(ax, image, "correlation of the bins")
+    k = covariance[dims[0]].values
+    picks, each = np.arange(k.size)[:: -(-k.size // _MOST_TICKS)], count // k.size
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_ticks(picks * each + (each - 1) / 2, [f"{value:.2g}" for value in k[picks]])
+    text = label(dims[0], "Mpc-1") + "".join(f", then {label(dim)}" for dim in dims[1:])
+    label_axes(ax, text, text)
+
+
+def plot_fit(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
+    """Draw each field's amplitude, with its error and its upper limit."""
+    rows = (fit if fit.dims else fit.expand_dims(fit=[""])).to_dataframe()
+    places = np.arange(len(rows))
+    own = {"fmt": "o", "label": "amplitude"} | style
+    colour = ax.errorbar(places, rows["amplitude"], rows["error"], **own)[0].get_color()
+    ax.plot(places, rows["upper_limit"], "v", color=colour, mfc="white", label="95% upper limit")
+    ax.axhline(0, color="0.3", linewidth=1)
+    ax.set_xticks(places, map(str, rows.index), parse_math=False)
+    ax.set_xlim(-0.5, len(rows) - 0.5)
+    label_axes(ax, ", ".join(map(str, fit["amplitude"].dims)), "multiple of the template")
+    add_legend(ax)
