@@ -1,13 +1,15 @@
 import os
+import re
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 
 import xlim
-from tests.io.layouts import write_comap, write_fits
-from tests.support import assert_close, sky, trio
+from tests.io.layouts import FREQUENCY, write_comap, write_fits
+from tests.support import assert_close, noise, sky, trio
 from xlim.cli.main import main
 from xlim.io.tables.power_table import read_power_table
 
@@ -180,3 +182,54 @@ def test_a_file_may_be_named_like_a_noise_map(method):
         command = f"reconstruct {names[0]}.nc {names[1]}.nc -o {names[0]}_map.nc --method {method}"
         assert main(command.split()) == 0
     assert_close(*(xlim.open_cube(f"{name}_map.nc").values for name in ("noise_sim", "a")))
+
+
+def numbers_in(line):
+    return [float(each) for each in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line)]
+
+
+@pytest.mark.parametrize("errors", ["window", "jackknife"])
+def test_spectrum_prints_the_fit_that_the_library_gives(run, survey, errors):
+    weights = survey.cube.copy(data=np.exp(noise(survey.cube.shape) / 3))
+    weights.lim.to_netcdf("weights.nc")
+    options = f"--line co10 --cross galaxies.csv --weights weights.nc --errors {errors} --bins 4"
+    printed = run(f"spectrum cube.fits {options} --model 900 -o fit.nc --plot fit.png")
+    options = {"other": survey.galaxies, "weights": (weights, None), "bins": 4}
+    measured = survey.cube.lim.cross_spectrum(**options, errors=errors)
+    fit = xlim.fit_amplitude(measured, survey.cube.lim.expected_spectrum(900, **options))
+    line = next(line for line in printed.splitlines() if line.startswith("fit:"))
+    np.testing.assert_allclose(numbers_in(line)[:2], [fit.amplitude, fit.error], rtol=0.05)
+    assert_close(xlim.open_dataset("fit.nc").fit_amplitude.values, fit.amplitude.values, 1e-3)
+
+
+def test_spectrum_subtracts_the_noise_that_it_is_given(run):
+    (sky((32, 24, 24)) * 5).lim.to_netcdf("cube.nc")
+    white = 9 * sky((32, 24, 24)).lim.geometry.voxel_volume
+    for option in "", "--band-powers -o bands.csv --plot bands.png":
+        printed = run(f"spectrum cube.nc --noise 4uK --model {white} {option}")
+        line = next(line for line in printed.splitlines() if line.startswith("fit:"))
+        assert numbers_in(line)[0] == pytest.approx(1, abs=0.1)
+    assert "model (Mpc3 uK2)" in pd.read_csv("bands.csv")
+
+
+@pytest.mark.parametrize("options", ["--splits feed", "--coadd feed"])
+def test_spectrum_runs_a_null_test_on_comap_splits(run, options):
+    write_comap("comap.h5", newer=True, shape=(4, 4, 12, 12), frequency=29 + FREQUENCY / 30)
+
+    def p_value():
+        printed = run(f"spectrum comap.h5:intensity_elev --null elev {options}")
+        return numbers_in(printed.splitlines()[-1])[-1]
+
+    assert p_value() > 0.001
+    with h5py.File("comap.h5", "r+") as file:
+        file["multisplits/elev/map_elev0"][...] += 1e-5 * noise((4, 4, 12, 12), 99)
+    assert p_value() < 1e-6
+
+
+def test_spectrum_names_the_flag_that_removes_offsets(run, capsys):
+    (sky((24, 12, 12)) + 30 * noise((24, 1, 1))).lim.to_netcdf("cube.nc")
+    command = "reconstruct cube.nc --noise-power 50 -o map.nc --overwrite"
+    main(command.split())
+    assert "use --subtract-channel-means" in capsys.readouterr().err
+    main([*command.split(), "--subtract-channel-means"])
+    assert "offset" not in capsys.readouterr().err

@@ -14,6 +14,7 @@ from xlim.cube.dataset import Cubes
 from xlim.cube.metadata import assign
 from xlim.io.atomic import writable
 from xlim.io.opening import open_cube
+from xlim.observe.mean import subtract_mean
 
 CUBE_HELP = "a file, or FILE:NAME for one of its cubes"
 
@@ -39,6 +40,22 @@ def add_bins(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--average-over", nargs="+", metavar="DIM", help="dimensions to pool, such as field"
     )
+
+
+def add_k_range(group: argparse._ActionsContainer, meaning: str) -> None:
+    """Add a range of wavenumbers."""
+    names = ("LOWER", "UPPER")
+    group.add_argument("--k-range", nargs=2, type=float, metavar=names, help=f"{meaning}, in 1/Mpc")
+
+
+def add_levelling(parser: argparse.ArgumentParser) -> None:
+    """Add the option that `levelled` reads."""
+    parser.add_argument("--subtract-channel-means", action="store_true", help="of the first cube")
+
+
+def levelled(cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
+    """Take each channel's mean from a cube, if that was asked for."""
+    return subtract_mean(cube, per_channel=True) if args.subtract_channel_means else cube
 
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:

@@ -10,12 +10,17 @@ import xarray as xr
 
 from xlim.cli.arguments import open_other, split_name
 from xlim.cube.attributes import h_of
+from xlim.cube.dataset import ancillary_names
 from xlim.cube.quantities import split_quantity
 from xlim.io.files import existing, format_of
 from xlim.io.opening import open_dataset
 from xlim.io.tables.catalog import holds_catalog
 from xlim.io.tables.power_table import read_power_table
 from xlim.observe.gridding import grid_catalog
+
+POWER_HELP = (
+    "a number in the cube's unit squared times Mpc^3, a stored spectrum, or a table of k and power"
+)
 
 
 def add_columns(parser: argparse.ArgumentParser) -> None:
@@ -39,6 +44,15 @@ def open_tracer(text: str, cube: xr.DataArray, args: argparse.Namespace) -> xr.D
 def open_noise(text: str, args: argparse.Namespace) -> xr.DataArray | str:
     """Return a noise map, or the quantity as it was typed."""
     return text if _is_quantity(text) else open_other(text, args)
+
+
+def stored_noise(cube: xr.DataArray, path: str, args: argparse.Namespace) -> xr.DataArray | str:
+    """Return the noise that a cube's own file holds."""
+    if stored := [each for each in ancillary_names(cube) if each.startswith("noise")]:
+        return open_other(f"{path}:{stored[0]}", args)
+    if "noise" not in cube.attrs:
+        raise ValueError(f"'{path}' does not hold its noise. Give it, as with --noise '11 uK'.")
+    return cube.attrs["noise"]
 
 
 def open_power(text: str | None, cube: xr.DataArray) -> Any:

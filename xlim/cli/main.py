@@ -33,6 +33,7 @@ _AS_FLAGS = {
     Fix.SET_SCRATCH: "--scratch-dir",
     Fix.SET_GUARD: "--guard",
     Fix.SET_K_RANGE: "--k-range",
+    Fix.SUBTRACT_CHANNEL_MEANS: "--subtract-channel-means",
     Fix.READ_CATALOG: "give it after a cube, as a tracer",
     Fix.NAME_CUBE: "Name one, as FILE:NAME",
 }

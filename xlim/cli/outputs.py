@@ -12,6 +12,7 @@ from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 
 CUBE_ENDINGS = (".nc", ".nc4", ".fits", ".fit", ".zarr")
+_COLUMNS = ("power", "error", "n_modes", "survival", "model")
 FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 
 
@@ -50,6 +51,7 @@ def save_csv(spectrum: xr.Dataset, path: str) -> None:
 
 def as_table(spectrum: xr.Dataset) -> Any:
     """Return a spectrum as a DataFrame."""
+    spectrum = spectrum[[name for name in _COLUMNS if name in spectrum]]
     rows = spectrum.to_dataframe(list(spectrum["power"].dims)).reset_index()
     units = {name: spectrum[name].attrs.get("units", "1") for name in rows}
     first = [name for name in rows if name not in spectrum.data_vars]

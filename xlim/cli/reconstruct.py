@@ -10,16 +10,23 @@ import xarray as xr
 
 from xlim._limits import require_memory
 from xlim.cli import arguments, outputs
-from xlim.cli.inputs import add_columns, open_noise, open_power, open_tracer
+from xlim.cli.inputs import (
+    POWER_HELP,
+    add_columns,
+    open_noise,
+    open_power,
+    open_tracer,
+    stored_noise,
+)
 from xlim.cube.axes import find_axes
-from xlim.cube.dataset import ancillary_names
 from xlim.cube.tracers import stack_tracers
 from xlim.io.opening import open_cube
 from xlim.plotting.plot import plot
-from xlim.reconstruct.linear.design import Assumptions, design
-from xlim.reconstruct.linear.filtering import apply_filter
+from xlim.reconstruct.filters import aligned_tracers, fitted_filter
+from xlim.reconstruct.linear.design import Assumptions
+from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes
 from xlim.reconstruct.posterior import posterior
-from xlim.spectra.covariance import covariance
+from xlim.spectra.estimate import Estimate
 
 SUMMARY = "recover a line's map from its cube and other tracers"
 EXAMPLE = (
@@ -27,9 +34,6 @@ EXAMPLE = (
     "  xlim reconstruct comap.h5 galaxies.csv --method posterior --samples 20 -o map.nc"
 )
 _TARGET = "target"
-_POWER_HELP = (
-    "a number in the cube's unit squared times Mpc^3, a stored spectrum, or a table of k and power"
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,24 +53,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="lcb",
         help="posterior allows for masks and uneven noise (default: lcb)",
     )
-    parser.add_argument("--signal-power", metavar="POWER", help=f"{_POWER_HELP}; or 'cross'")
+    parser.add_argument("--signal-power", metavar="POWER", help=f"{POWER_HELP}; or 'cross'")
     parser.add_argument(
         "--guard", action="store_true", help="shrink correlations that could be chance"
     )
     arguments.add_bins(parser)
+    arguments.add_levelling(parser)
     add_columns(parser)
     arguments.add_overwrite(parser)
     lcb = parser.add_argument_group("lcb")
     lcb.add_argument(
         "--noise-power", metavar="POWER", help="that of everything but the line, given likewise"
     )
-    lcb.add_argument(
-        "--k-range",
-        nargs=2,
-        type=float,
-        metavar=("LOWER", "UPPER"),
-        help="keep only these modes, in 1/Mpc",
-    )
+    arguments.add_k_range(lcb, "keep only these modes")
     lcb.add_argument(
         "--filter", metavar="FILE", help="the filter (default: the output's name, with _filter.nc)"
     )
@@ -101,7 +100,8 @@ def run(args: argparse.Namespace) -> None:
         filter = _filter(tracers, target, args)
         outputs.save(apply_filter(tracers, filter), args.output)
         outputs.save(filter, filter_path)
-        third = filter["expected_correlation"]
+        error = filter["expected_correlation_error"].variable
+        third = filter["expected_correlation"].assign_coords(error=error)
     else:
         third = _posterior(tracers, target, _noise(cubes, sources, args), args)
     _figure(
@@ -132,7 +132,7 @@ def _check_method(args: argparse.Namespace) -> None:
 
 def _tracers(args: argparse.Namespace) -> tuple[dict[str, xr.DataArray], dict[str, str]]:
     """Return the cubes, the target first, and the argument that each came from."""
-    cube = arguments.open_main(args.cube, args)
+    cube = arguments.levelled(arguments.open_main(args.cube, args), args)
     cubes, sources = {}, {}
     for number, text in enumerate([args.cube, *args.tracers]):
         path, variable = arguments.split_name(text)
@@ -151,15 +151,12 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
         args.guard,
         warns=True,
     )
-    filter = design(
-        covariance(tracers, list(tracers), **arguments.binning(args)).compute(),
-        target,
-        None,
-        assumptions,
-    )
+    aligned = aligned_tracers(tracers, target, list(tracers))
+    estimate = Estimate(aligned, **arguments.binning(args))
+    filter = fitted_filter(estimate, levelled_modes(aligned), assumptions).compute()
     for name in filter["tracer"].values[1:]:
         sigmas = float(filter["significance"].sel(tracer=name).min())
-        print(f"{name}: cross spectrum at {sigmas:.1f} sigma")
+        print(f"{name}: cross spectrum at {sigmas:.1f} sigma, by its chi-squared against zero")
     return filter
 
 
@@ -172,18 +169,7 @@ def _noise(
     noise: dict[str, Any] = {
         name: open_noise(text, args) for name, text in zip(maps, args.noise or [], strict=False)
     }
-    for name in maps[len(noise) :]:
-        stored = [each for each in ancillary_names(cubes[name]) if each.startswith("noise")]
-        if not stored and "noise" not in cubes[name].attrs:
-            raise ValueError(
-                f"'{sources[name]}' does not hold its noise. Give it, as with --noise '11 uK'."
-            )
-        noise[name] = (
-            open_noise(f"{sources[name]}:{stored[0]}", args)
-            if stored
-            else cubes[name].attrs["noise"]
-        )
-    return noise
+    return noise | {n: stored_noise(cubes[n], sources[n], args) for n in maps[len(noise) :]}
 
 
 def _posterior(

@@ -3,15 +3,30 @@
 from __future__ import annotations
 
 import argparse
+from typing import Any
 
-from xlim.cli import arguments, outputs
-from xlim.cli.inputs import add_columns, open_tracer
+import numpy as np
+import xarray as xr
+
+from xlim.cli import arguments, inputs, outputs
+from xlim.cube.attributes import units_of
+from xlim.cube.matching import per_voxel
+from xlim.inference.amplitude import chi_squared, fit_amplitude
+from xlim.inference.bands import band_powers
+from xlim.inference.expected import expected_spectrum
+from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
 from xlim.spectra.bins import bin_dims
-from xlim.spectra.power import cross_spectrum, power_spectrum, split_spectrum
+from xlim.spectra.crossing import crossing_of
+from xlim.spectra.per_bin import per_bin
+from xlim.spectra.power import measured
 
-SUMMARY = "measure a power spectrum, and print it as a table"
-EXAMPLE = "xlim spectrum cube.fits --line 'CO(1-0)' --bins 8 -o power.csv --plot power.png"
+SUMMARY = "measure a power spectrum, and fit a model or run a null test"
+EXAMPLE = (
+    "xlim spectrum cube.fits --line 'CO(1-0)' --bins 8 -o power.csv --plot power.png\n"
+    "  xlim spectrum comap.h5 --noise own --cross galaxies.csv --model cross_power.csv\n"
+    "  xlim spectrum comap.h5:intensity_elev --null elev --splits feed"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,13 +39,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--splits", nargs="+", metavar="DIM", help="cross the splits along these dimensions"
     )
     parser.add_argument(
-        "--noise", metavar="CUBE", help="weight by the inverse square of this noise map"
+        "--noise",
+        metavar="CUBE",
+        help="weight by the inverse square of this noise map, of 'own' for the file's, or of one "
+        "value such as '11 uK'",
     )
+    parser.add_argument("--weights", metavar="CUBE", help="weight by this map instead")
+    parser.add_argument("--coadd", nargs="+", metavar="DIM", help="first average these splits")
     arguments.add_bins(parser)
-    add_columns(parser)
+    arguments.add_levelling(parser)
+    inputs.add_columns(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="also write it, to .nc or .csv")
     parser.add_argument("--plot", metavar="FILE", help="also draw it, to .png, .pdf or .svg")
     arguments.add_overwrite(parser)
+    group = parser.add_argument_group("inference")
+    group.add_argument(
+        "--errors",
+        choices=["modes", "window", "jackknife"],
+        help="default: window with any other option of this group, and otherwise modes",
+    )
+    group.add_argument("--patches", type=int, metavar="N", help="for the jackknife")
+    group.add_argument("--model", metavar="POWER", help=f"fit its amplitude: {inputs.POWER_HELP}")
+    group.add_argument("--null", metavar="DIM", help="test the difference of two splits")
+    group.add_argument("--band-powers", action="store_true", help="undo the mask and the beam")
+    arguments.add_k_range(group, "fit or test only these bins")
     arguments.add_metadata(parser)
 
 
@@ -38,27 +70,115 @@ def run(args: argparse.Namespace) -> None:
     as_csv = outputs.ending(args.output, (".nc", ".csv")) == ".csv"
     outputs.ending(args.plot, outputs.FIGURE_ENDINGS)
     arguments.check_outputs([args.output, args.plot], args)
-    cube, options = arguments.open_main(args.cube, args), arguments.binning(args)
-    if args.noise:
-        noise = arguments.open_other(args.noise, args)
-        options["weights"] = noise.where(noise > 0) ** -2
-    if args.cross:
-        weights = (options.pop("weights"), None) if args.noise else None
-        spectrum = cross_spectrum(
-            cube, open_tracer(args.cross, cube, args), weights=weights, **options
-        )
-    else:
-        spectrum = (
-            split_spectrum(cube, args.splits, **options)
-            if args.splits
-            else power_spectrum(cube, **options)
-        )
-    spectrum = spectrum.compute()
+    if args.k_range and not (args.model or args.null):
+        raise ValueError("--k-range is for --model or --null. To measure fewer modes, use --bins.")
+    cube, noise = _cube_and_noise(args)
+    survey = _survey(cube, noise, args)
+    model = inputs.open_power(args.model, cube)
+    if args.cross or args.splits:
+        noise = None
+    elif noise is None and args.model:
+        print("With no --noise, the fit counts the map's noise as signal.")
+    spectrum = _spectrum(cube, survey, noise, args)
+    template, floor = model, None
+    if not args.band_powers:
+        if model is not None:
+            template = expected_spectrum(cube, model, **survey).compute()
+        if noise is not None and (args.model or args.null):
+            floor = expected_spectrum(cube, 0, noise=noise, **survey).compute()
     print(outputs.as_table(spectrum).to_string(index=False, float_format="{:.6g}".format))
+    test = {"k_range": args.k_range, "noise_power": floor}
+    if args.null:
+        _print("null test", chi_squared(spectrum, **test))
+    if template is not None:
+        _print("fit", fit := fit_amplitude(spectrum, template, **test))
+        best = fit["amplitude"] * xr.DataArray(
+            per_bin(template, spectrum, spectrum["power"].attrs["units"], "--model")
+        )
+        best = best if floor is None else best + floor["power"].variable
+        spectrum["model"] = best.variable.transpose(*spectrum["power"].dims)
+        spectrum["model"].attrs = spectrum["power"].attrs | {"long_name": "fitted model"}
+        spectrum = spectrum.assign({f"fit_{name}": each for name, each in fit.items()})
     if args.output:
         (outputs.save_csv if as_csv else outputs.save)(spectrum, args.output)
     if args.plot:
-        figure, (ax,) = outputs.new_figure(1, 1, (6, 4.5))
-        extra = [dim for dim in spectrum.dims if dim not in bin_dims(spectrum)]
-        plot(spectrum.isel(dict.fromkeys(extra, 0)) if args.cylindrical else spectrum, ax=ax)
-        outputs.save_figure(figure, args.plot)
+        _draw(spectrum, args)
+
+
+def _cube_and_noise(args: argparse.Namespace) -> tuple[xr.DataArray, xr.DataArray | None]:
+    cube = arguments.open_main(args.cube, args)
+    if not (args.noise or args.null or args.coadd):
+        return arguments.levelled(cube, args), None
+    given = (
+        inputs.stored_noise(cube, arguments.split_name(args.cube)[0], args)
+        if args.noise in (None, "own")
+        else inputs.open_noise(args.noise, args)
+    )
+    noise = per_voxel(given, cube, "--noise", units_of(cube))
+    noise = noise.where(noise > 0).assign_attrs(units=units_of(cube))
+    steps: list[tuple[Any, Any]] = [(difference, args.null), (coadd, args.coadd)]
+    for combine, dim in steps:
+        if dim:
+            both = combine(cube, dim, noise=noise)
+            cube, noise = both["intensity"], both["noise"]
+    return arguments.levelled(cube, args), noise
+
+
+def _survey(
+    cube: xr.DataArray, noise: xr.DataArray | None, args: argparse.Namespace
+) -> dict[str, Any]:
+    """Return the keywords that a measurement shares with what is expected of it."""
+    weights = None if noise is None else noise**-2
+    weights = arguments.open_other(args.weights, args) if args.weights else weights
+    return arguments.binning(args) | {
+        "other": inputs.open_tracer(args.cross, cube, args) if args.cross else None,
+        "splits": args.splits,
+        "weights": (weights, None) if args.cross and weights is not None else weights,
+    }
+
+
+def _spectrum(
+    cube: xr.DataArray, survey: dict[str, Any], noise: xr.DataArray | None, args: argparse.Namespace
+) -> xr.Dataset:
+    errors: Any = args.errors or (
+        "window" if args.model or args.null or args.band_powers else "modes"
+    )
+    if args.band_powers:
+        return band_powers(
+            cube, **survey, noise=noise, errors=errors, patches=args.patches
+        ).compute()
+    crossing = crossing_of(cube, survey["other"], survey["splits"], survey["weights"])
+    return measured(
+        crossing, survey["bins"], survey["average_over"], errors, args.patches
+    ).compute()
+
+
+def _print(title: str, result: xr.Dataset) -> None:
+    for index in np.ndindex(result["dof"].shape):
+        one = result.isel(dict(zip(result["dof"].dims, index, strict=True)))
+        name = ", ".join(
+            [
+                title,
+                *(
+                    f"{dim} {result[dim].values[i]}"
+                    for dim, i in zip(result["dof"].dims, index, strict=True)
+                ),
+            ]
+        )
+        text = "chi-squared {chi_squared:.1f} for {dof:.0f} degrees of freedom, p = {p_value:.3g}"
+        if "amplitude" in one:
+            text = (
+                "amplitude {amplitude:.4g} +- {error:.2g}, {significance:.1f} sigma from no "
+                "signal, under {upper_limit:.4g} at 95%; " + text
+            )
+        print(f"{name}:", text.format(**{str(key): float(value) for key, value in one.items()}))
+
+
+def _draw(spectrum: xr.Dataset, args: argparse.Namespace) -> None:
+    figure, (ax,) = outputs.new_figure(1, 1, (6, 4.5))
+    if args.cylindrical:
+        extra = [dim for dim in spectrum["power"].dims if dim not in bin_dims(spectrum)]
+        plot(spectrum.isel(dict.fromkeys(extra, 0)), ax=ax)
+    else:
+        plot(spectrum, model=spectrum.get("model"), ax=ax)
+    outputs.save_figure(figure, args.plot)
