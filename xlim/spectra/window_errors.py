@@ -183,12 +183,13 @@ class _Model:
             return
         # White noise is the most that lies under every fine bin, allowing for their scatter.
         ceilings = autos * (1 + 4 / np.sqrt(counts.clip(1)))
-        noise = np.minimum(autos, np.where(counts > 0, ceilings, np.inf).min(axis=1, keepdims=True))
+        floor = np.where(counts > 0, ceilings, np.inf).min(axis=1, keepdims=True)
+        noise = np.where(autos**2 < floor * ceilings, autos, floor)  # an excess may be scatter too
         signal = autos - noise
         if self.pairing.kind == "auto":
             yield _Term(1, np.sqrt(2) * signal[0])
             yield _Term(2, np.sqrt(4 * signal[0] * noise[0]))
-            yield _Term(3, np.sqrt(2) * noise[0], 1 / 3)
+            yield _Term(3, np.sqrt(2) * noise[0], 1 / 3, 2 * noise[0] ** 2 * counts / (counts + 2))
             return
         signal, noise = np.sqrt(signal), np.sqrt(noise)
         yield _Term(1, crossed)
