@@ -34,6 +34,8 @@ CALLS = {
     "correlation": lambda t: t.a.lim.correlation(t.b, average_over="field"),
     "splits": lambda t: t.a.lim.split_spectrum("field"),
     "covariance": lambda t: t.lim.covariance(weights={"b": t.c**2}),
+    "window": lambda t: t.a.lim.power_spectrum(errors="window", bins=2),
+    "coadd": lambda t: t.a.lim.coadd("field", noise=1 + abs(t.c)),
     "significance": lambda t: xlim.signal_to_noise(t.a.lim.cross_spectrum(t.b)),
     "wiener": lambda t: t.a.lim.wiener(signal_power=t.c.lim.power_spectrum(bins=2)),
     "lcb": lambda t: t.lim.lcb("a", signal_power="cross", k_range=(0.3, None)),

@@ -24,9 +24,10 @@ class Blocks:
 
     def __init__(self, arrays: Nested, chunks: Sequence[Chunks] = ()) -> None:
         self._all, self._sources = leaves(arrays), dict[int, Array | None]()
+        in_company = sum(is_lazy(a) and a.nbytes > task_bytes() for a in self._all) > 1
         for number, (array, new) in enumerate(zip(self._all, chunks, strict=False)):
             new = tuple(sizes if n > 1 else (n,) for n, sizes in zip(array.shape, new, strict=True))
-            self._all[number], source = _recut(array, new)
+            self._all[number], source = _recut(array, new, in_company)
             if is_lazy(array) and self._all[number].npartitions > 1:
                 self._sources[number] = source
         # If one array waits behind a barrier and another does not, dask piles up the other.
@@ -100,7 +101,7 @@ def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
     return Blocks(arrays, [one_field_each(shape, 3)] * len(arrays))
 
 
-def _recut(array: Array, chunks: Chunks) -> tuple[Array, Array | None]:
+def _recut(array: Array, chunks: Chunks, in_company: bool) -> tuple[Array, Array | None]:
     """Return an array in new chunks, and what it is read from if that can be read again."""
     if not is_lazy(array):  # dask may run a task that every block needs last, so make none
         is_cut = any(len(sizes) > 1 for sizes in chunks)
@@ -110,7 +111,9 @@ def _recut(array: Array, chunks: Chunks) -> tuple[Array, Array | None]:
     is_local = drawn_on <= 2 * (largest + math.prod(map(max, chunks)))
     is_oversized = largest * array.itemsize > task_bytes() // 2
     source = staging.file_behind(array, chunks) if is_local or is_oversized else None
-    if source is None and is_local:
+    # dask makes all the parts of a block at once, and they pile up waiting for other arrays' parts.
+    is_split = in_company and math.prod(map(len, chunks)) > array.npartitions > 1
+    if source is None and is_local and not (is_split and cluster.scratch_is_shared()):
         return array.rechunk(chunks, method="tasks"), None
     if source is None and not cluster.scratch_is_shared():
         return array.rechunk(chunks, method="p2p"), None

@@ -122,7 +122,7 @@ def _picked(results: Array, index: tuple[str, ...], number: int, output: Output)
         meta=np.empty((0,) * len(axes), output.dtype),
         token="pick",
     )
-    return array.sum(axis=0) if parts else array
+    return array.sum(axis=0, split_every=4) if parts else array
 
 
 def _pick(number: int, n_summed: int, results: Any) -> Array:
