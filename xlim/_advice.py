@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 
 class Fix(enum.Enum):
@@ -20,17 +20,34 @@ class Fix(enum.Enum):
     SET_GUARD = "guard=True"
     SET_K_RANGE = "k_range"
     SUBTRACT_CHANNEL_MEANS = "lim.subtract_mean(per_channel=True)"
+    SET_CARDS = "cards={'KEY': value}"
+    SET_PATCHES = "patches="
+    SET_SIGNAL_POWER = "signal_power"
+    SET_NOISE_POWER = "noise_power"
+    USE_WINDOW = "errors='window'"
+    USE_JACKKNIFE = "errors='jackknife'"
+    USE_BAND_POWERS = "lim.band_powers"
     READ_CATALOG = "use read_catalog"
     NAME_CUBE = "Name one, or use open_dataset"
     PLOT_ONE = "Plot one with dataset['name'].lim.plot()"
 
 
+class Option(NamedTuple):
+    """An argument with its value, as Python takes it and as the command does."""
+
+    python: str
+    shell: str
+
+
+Part: TypeAlias = "str | Fix | Option"
+
+
 class Advice(str):
     """A message made of text and fixes. As a string, it speaks of Python."""
 
-    parts: tuple[str | Fix, ...]
+    parts: tuple[Part, ...]
 
-    def __new__(cls, *parts: str | Fix) -> Advice:
+    def __new__(cls, *parts: Part) -> Advice:
         self = super().__new__(cls, "".join(_worded(part, {}) for part in parts))
         self.parts = parts
         return self
@@ -50,7 +67,9 @@ def reworded(problem: BaseException | str, wording: Mapping[Fix, str]) -> str:
     return _worded(message_of(problem), wording)
 
 
-def _worded(part: str | Fix, wording: Mapping[Fix, str]) -> str:
+def _worded(part: Part, wording: Mapping[Fix, str]) -> str:
     if isinstance(part, Advice):
         return "".join(_worded(each, wording) for each in part.parts)
+    if isinstance(part, Option):
+        return part.shell if wording else part.python
     return wording.get(part, part.value) if isinstance(part, Fix) else part

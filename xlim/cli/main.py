@@ -34,6 +34,13 @@ _AS_FLAGS = {
     Fix.SET_GUARD: "--guard",
     Fix.SET_K_RANGE: "--k-range",
     Fix.SUBTRACT_CHANNEL_MEANS: "--subtract-channel-means",
+    Fix.SET_CARDS: "--cards KEY=VALUE",
+    Fix.SET_PATCHES: "--patches",
+    Fix.SET_SIGNAL_POWER: "--signal-power",
+    Fix.SET_NOISE_POWER: "--noise-power",
+    Fix.USE_WINDOW: "--errors window",
+    Fix.USE_JACKKNIFE: "--errors jackknife",
+    Fix.USE_BAND_POWERS: "--band-powers",
     Fix.READ_CATALOG: "give it after a cube, as a tracer",
     Fix.NAME_CUBE: "Name one, as FILE:NAME",
 }

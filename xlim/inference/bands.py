@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, WeightsLike
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
@@ -85,7 +86,13 @@ def band_powers(
     ('k', 'k_other')
     """
     if errors not in ("window", "jackknife"):
-        raise ValueError(f"Band powers take errors='window' or 'jackknife', not {errors!r}.")
+        raise ValueError(
+            Advice(
+                "Band powers take ",
+                Fix.USE_WINDOW,
+                f" or 'jackknife', not {errors!r}.",
+            )
+        )
     crossing = crossing_of(cube, other, splits, weights)
     asked = Estimate(crossing.aligned, bins, average_over)
     method, (binning, inner) = Method.of(errors, patches, asked.binning), covering(asked.binning)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
 from xlim.inference.likelihood import Bins
 from xlim.spectra.bins import OTHER, bin_dims, has_bins, has_edges
@@ -86,9 +87,21 @@ def _of_field(
         raise ValueError(_OTHER_WEIGHTS.format(name))
     used = used & np.isfinite(power.ravel())
     if not used.any():
-        raise ValueError("The spectrum is NaN in every bin of k_range.")
+        raise ValueError(
+            Advice(
+                "The spectrum is NaN in every bin of ",
+                Fix.SET_K_RANGE,
+                ".",
+            )
+        )
     if not np.isfinite(model.ravel()[used]).all():
-        raise ValueError(f"{name} is not finite in every bin. Extend it, or narrow k_range.")
+        raise ValueError(
+            Advice(
+                f"{name} is not finite in every bin. Extend it, or narrow ",
+                Fix.SET_K_RANGE,
+                ".",
+            )
+        )
     if covariance.ndim == power.ndim:
         matrix = np.diag(covariance.ravel()[used])
     else:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.spectra.errors import mode_variance
@@ -59,17 +60,28 @@ class Bins:
     ) -> Bins:
         if freedom < len(power) + 3:
             raise ValueError(
-                f"The jackknife has too few patches for {len(power)} bins, so its covariance "
-                "cannot be inverted. Give patches= several times the bins, use fewer bins with "
-                "k_range, or use errors='window'."
+                Advice(
+                    f"The jackknife has too few patches for {len(power)} bins, so its covariance "
+                    "cannot be inverted. Give ",
+                    Fix.SET_PATCHES,
+                    " several times the bins, use fewer bins with ",
+                    Fix.SET_K_RANGE,
+                    ", or use ",
+                    Fix.USE_WINDOW,
+                    ".",
+                )
             )
         error = np.sqrt(covariance.diagonal().clip(0))
         correlation = ratio_or_zero(covariance, np.outer(error, error))
         values, vectors = np.linalg.eigh(np.nan_to_num(correlation))
         if not np.isfinite(covariance).all() or values.min() < _LEAST_EIGENVALUE:
             raise ValueError(
-                "The covariance of the bins is singular: some have no error, or are too narrow for "
-                "the footprint to tell apart. Use wider bins, or leave those out with k_range."
+                Advice(
+                    "The covariance of the bins is singular: some have no error, or are too narrow "
+                    "for the footprint to tell apart. Use wider bins, or leave those out with ",
+                    Fix.SET_K_RANGE,
+                    ".",
+                )
             )
         return cls(power, total, error, (vectors / np.sqrt(values)).T, counts, freedom)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import Bins, KRange, Names, PowerLike
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
@@ -244,6 +245,9 @@ def _warn_if_averaged_over_beam(signal_power: PowerLike | None, estimate: Estima
     beamed = not estimate.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
     if spherical and beamed and estimate.binning.dims == CYLINDRICAL:
         warn(
-            "signal_power is a spherical average, but the beam makes the signal differ along and "
-            "across the line of sight. Give it in the filter's cylindrical bins."
+            Advice(
+                Fix.SET_SIGNAL_POWER,
+                " is a spherical average, but the beam makes the signal differ along and across "
+                "the line of sight. Give it in the filter's cylindrical bins.",
+            )
         )

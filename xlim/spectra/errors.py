@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim._warning import warn
@@ -50,14 +51,26 @@ class Method(NamedTuple):
             raise ValueError(f"errors={errors!r} takes up to {_MOST_BINS} bins. Use wider ones.")
         if errors != "jackknife":
             if patches is not None:
-                raise ValueError("patches is for errors='jackknife'.")
+                raise ValueError(
+                    Advice(
+                        "patches is for ",
+                        Fix.USE_JACKKNIFE,
+                        ".",
+                    )
+                )
             return cls(errors, 0)
         default = jackknife.default_patches(binning)
         count = default if patches is None else positive_integer(patches, "patches")
         if count < _FEWEST_PATCHES:
             raise ValueError(
-                f"{count} jackknife patches are too few: it takes {_FEWEST_PATCHES}, and several "
-                "for each bin. Ask for more with patches=, or use errors='window'."
+                Advice(
+                    f"{count} jackknife patches are too few: it takes {_FEWEST_PATCHES}, and "
+                    "several for each bin. Ask for more with ",
+                    Fix.SET_PATCHES,
+                    ", or use ",
+                    Fix.USE_WINDOW,
+                    ".",
+                )
             )
         return cls(errors, count)
 
@@ -154,9 +167,13 @@ def _rescaled(
     signal, total = _signal_and_total(pairing, assumed[..., inner], overlap)
     if (leaky := leaked[..., inner] > _MOST_LEAKED * total).any():
         warn(
-            f"In {leaky.reshape(-1, binning.size).any(axis=0).sum()} of {binning.size} bins, much "
-            "of the power is leaked from far stronger ones by the edges of the mask. Their errors "
-            "may be half the truth. Fit only the strong bins, or use errors='jackknife'."
+            Advice(
+                f"In {leaky.reshape(-1, binning.size).any(axis=0).sum()} of {binning.size} bins, "
+                "much of the power is leaked from far stronger ones by the edges of the mask. "
+                "Their errors may be half the truth. Fit only the strong bins, or use ",
+                Fix.USE_JACKKNIFE,
+                ".",
+            )
         )
     if pairing.kind == "split":  # whose terms hold no negative signal
         signal, total = signal.clip(0), total - signal.clip(max=0)

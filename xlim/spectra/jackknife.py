@@ -15,6 +15,7 @@ import math
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
@@ -90,8 +91,14 @@ def _patches(count: int, profiles: Numbers) -> tuple[Numbers, Numbers]:
         weight = profiles[field][1]
         if 0 < (pixels := np.count_nonzero(weight)) < count:
             raise ValueError(
-                f"The map has {pixels} observed pixels, too few for {count} jackknife patches. "
-                "Ask for fewer with patches=, or use errors='window'."
+                Advice(
+                    f"The map has {pixels} observed pixels, too few for {count} jackknife patches. "
+                    "Ask for fewer with ",
+                    Fix.SET_PATCHES,
+                    ", or use ",
+                    Fix.USE_WINDOW,
+                    ".",
+                )
             )
         patches[field] = _partition(weight, count)
         for kind, profile in enumerate(profiles[field]):

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
@@ -64,7 +65,15 @@ def signal_to_noise(
     if not isinstance(spectrum, xr.Dataset) or not {"power", "error"} <= set(spectrum):
         raise TypeError("signal_to_noise takes a spectrum: a Dataset with 'power' and 'error'.")
     if signal_power is not None and noise_power is not None:
-        raise ValueError("Give signal_power or noise_power, not both.")
+        raise ValueError(
+            Advice(
+                "Give ",
+                Fix.SET_SIGNAL_POWER,
+                " or ",
+                Fix.SET_NOISE_POWER,
+                ", not both.",
+            )
+        )
     power, error, units = spectrum["power"], spectrum["error"], spectrum["power"].attrs.get("units")
     if noise_power is not None:
         power = power - per_bin(noise_power, spectrum, units, "noise_power")
@@ -98,5 +107,11 @@ def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
     lower, upper = parse_k_range(k_range, h_of(spectrum))
     inside = (magnitude(spectrum) >= lower) & (magnitude(spectrum) < upper)
     if not inside.any():
-        raise ValueError(f"No bin lies in k_range, {lower:g} to {upper:g} 1/Mpc.")
+        raise ValueError(
+            Advice(
+                "No bin lies in ",
+                Fix.SET_K_RANGE,
+                f", {lower:g} to {upper:g} 1/Mpc.",
+            )
+        )
     return inside

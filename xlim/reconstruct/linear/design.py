@@ -111,8 +111,13 @@ class Assumptions:
     def __post_init__(self) -> None:
         if self.signal_power is None and self.noise_power is None:
             raise ValueError(
-                "A filter needs signal_power (the line's own power) or noise_power (that of "
-                "everything else in its cube, interlopers included)."
+                Advice(
+                    "A filter needs ",
+                    Fix.SET_SIGNAL_POWER,
+                    " (the line's own power) or ",
+                    Fix.SET_NOISE_POWER,
+                    " (that of everything else in its cube, interlopers included).",
+                )
             )
 
     @property
@@ -135,7 +140,12 @@ def design(
     )
     names, units, bins = tracer_names(covariance), tracer_units(covariance), bin_dims(covariance)
     if assumptions.from_crosses and len(names) < 3:
-        raise ValueError("signal_power='cross' needs two or more tracers besides the target.")
+        raise ValueError(
+            Advice(
+                Fix.SET_SIGNAL_POWER,
+                "='cross' needs two or more tracers besides the target.",
+            )
+        )
     unit = power_units(units[0], units[0]) if units else None
     k_range = parse_k_range(assumptions.k_range, h_of(covariance))
     given = {
@@ -206,7 +216,11 @@ def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Number
         used &= covariance["n_modes"].transpose(*bin_dims(covariance)).values > 0
     if not used.any():
         raise ValueError(
-            f"No bin with modes lies in k_range, {k_range[0]:g} to {k_range[1]:g} 1/Mpc."
+            Advice(
+                "No bin with modes lies in ",
+                Fix.SET_K_RANGE,
+                f", {k_range[0]:g} to {k_range[1]:g} 1/Mpc.",
+            )
         )
     return used
 
@@ -214,8 +228,11 @@ def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Number
 def _warn_if_negligible(noise: Numbers, total: Numbers) -> None:
     if noise.any() and (noise <= _NEGLIGIBLE * total).all():
         warn(
-            f"noise_power is under {_NEGLIGIBLE:.0%} of the cube's power in every bin, so the "
-            "filter changes almost nothing. White noise has the power sigma**2 * voxel_volume."
+            Advice(
+                Fix.SET_NOISE_POWER,
+                f" is under {_NEGLIGIBLE:.0%} of the cube's power in every bin, so the filter "
+                "changes almost nothing. White noise has the power sigma**2 * voxel_volume.",
+            )
         )
 
 
@@ -290,7 +307,12 @@ class _Solver:
                     )
                 )
         if "noise_power" in given and (given["noise_power"] < 0).any():
-            raise ValueError("noise_power must not be negative.")
+            raise ValueError(
+                Advice(
+                    Fix.SET_NOISE_POWER,
+                    " must not be negative.",
+                )
+            )
 
     def _signal_and_total(
         self, power: Numbers, given: dict[str, Numbers]

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed
@@ -167,7 +168,12 @@ def _signal_kind(signal_power: PowerLike | None, count: int) -> str:
     if not (isinstance(signal_power, str) and signal_power == "cross"):
         return "all" if signal_power is None else "given"
     if count < 3:
-        raise ValueError("signal_power='cross' needs two or more tracers besides the target.")
+        raise ValueError(
+            Advice(
+                Fix.SET_SIGNAL_POWER,
+                "='cross' needs two or more tracers besides the target.",
+            )
+        )
     return "cross"
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._random import stream
 from xlim._types import Array, Numbers
 from xlim._warning import warn
@@ -131,8 +132,12 @@ class FieldPosterior:
         known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)
         if not known.any() or (~known & (self.binning.counts.ravel() > 0)).any():
             raise ValueError(
-                "The covariance and signal_power must be finite in every bin that holds modes. "
-                "Use wider bins, or select those that they cover."
+                Advice(
+                    "The covariance and ",
+                    Fix.SET_SIGNAL_POWER,
+                    " must be finite in every bin that holds modes. Use wider bins, or select "
+                    "those that they cover.",
+                )
             )
         power, signal, doubt = (
             filled(each, known.reshape(self.binning.shape)) for each in (power, signal, doubt)
