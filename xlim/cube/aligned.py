@@ -14,6 +14,7 @@ from xlim._types import Array, Names
 from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
+from xlim.cube.bare import unwrapped
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
 from xlim.cube.matching import on_one_grid
@@ -28,6 +29,7 @@ class AlignedCubes:
 
     def __init__(self, cubes: Sequence[xr.DataArray]) -> None:
         self.axes = find_axes(cubes[0])
+        cubes = [unwrapped(cube) for cube in cubes]
         self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
         self.first = self.cubes[0]
         self.extra: dict[Hashable, int] = {
@@ -36,10 +38,14 @@ class AlignedCubes:
             for dim, size in cube.sizes.items()
             if dim not in self.axes.dims
         }
-        if empty := [dim for cube in cubes for dim, size in cube.sizes.items() if not size]:
-            raise ValueError(
-                f"Dimension {empty[0]!r} is empty. A slice must run in the direction of its axis."
-            )
+        for cube in cubes:
+            for dim in (dim for dim, size in cube.sizes.items() if not size):
+                unit = cube[dim].attrs.get("units") if dim in cube.coords else None
+                raise ValueError(
+                    f"Dimension {dim!r} is empty. A slice must run in the direction of its axis"
+                    + (f", and be in its unit, {unit}" if unit else "")
+                    + ". lim.cut takes any unit and either order."
+                )
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -65,7 +71,9 @@ class AlignedCubes:
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""
         dims = (*self.extra, *(self.axes.dims if core is None else core))
-        values = variable.variable.transpose(*(dim for dim in dims if dim in variable.dims)).data
+        values = (
+            unwrapped(variable.variable).transpose(*(d for d in dims if d in variable.dims)).data
+        )
         index = tuple(slice(None) if dim in variable.dims else None for dim in dims)
         return as_float(values, describe(variable))[index]
 
@@ -120,7 +128,5 @@ def as_float(values: Array, name: str) -> Array:
     """Return values as native floating-point numbers, with no copy if they are already."""
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{name} holds {values.dtype} values, not real numbers.")
-    if hasattr(values, "unit"):
-        raise TypeError(f"{name} wraps a Quantity. Use plain values, and attrs['units'].")
     precision = float_type(values.dtype)
     return values if values.dtype == precision else values.astype(precision)

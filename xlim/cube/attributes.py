@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from xlim._advice import Advice, Fix
+from xlim.cube.bare import unit_in, unwrapped
 from xlim.cube.cosmology import DEFAULT_COSMOLOGY, cosmology_text, little_h
 from xlim.cube.lines import LINES, find_line
 from xlim.cube.quantities import to_positive
@@ -63,17 +64,17 @@ def h_of(cube: xr.DataArray | xr.Dataset) -> float:
 
 def units_of(cube: xr.DataArray) -> str:
     """Return the unit as text. A cube without one is dimensionless."""
-    return str(cube.attrs.get("units", "")).strip() or "1"
+    return str(unit_in(cube) or "").strip() or "1"
 
 
 def is_dimensionless(cube: xr.DataArray) -> bool:
     """Return whether a cube, such as a galaxy contrast, states that it has no unit."""
-    return cube.attrs.get("units") in ("1", "")
+    return unit_in(cube) in ("1", "")
 
 
 def inherited(cube: xr.DataArray) -> dict[str, Any]:
     """Return the attributes that a result takes over from its input."""
-    attrs = {key: value for key, value in cube.attrs.items() if key not in _STALE}
+    attrs = {key: value for key, value in unwrapped(cube).attrs.items() if key not in _STALE}
     if "cosmology" in attrs:
         attrs["cosmology"] = cosmology_of(cube)
     return attrs

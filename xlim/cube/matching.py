@@ -13,6 +13,7 @@ from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers, PerVoxel
 from xlim.cube.attributes import cosmology_of, describe, rest_frequency_of
 from xlim.cube.axes import LABEL_TOLERANCE, LONGITUDES, Axis, find_axes, is_cube, label_noise
+from xlim.cube.bare import unit_in, unwrapped
 from xlim.cube.cosmology import same_cosmology
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.quantities import conversion, split_quantity
@@ -29,7 +30,7 @@ def on_one_grid(cubes: Sequence[xr.DataArray]) -> list[xr.DataArray]:
     cosmology = common_cosmology(cubes)
     first, *others = (
         cube.assign_attrs(cosmology=cosmology) if cosmology and len(cubes) > 1 else cube
-        for cube in cubes
+        for cube in map(unwrapped, cubes)
     )
     matched = [first, *(_relabelled(cube, first, by_redshift=True) for cube in others)]
     require_same_extras(matched)
@@ -76,7 +77,7 @@ def per_voxel(
     A DataArray may span any of the cube's dimensions. Its values are converted to ``unit``.
     """
     if isinstance(value, xr.DataArray):
-        array, given = _following(value.rename(name), cube), value.attrs.get("units")
+        array, given = _following(unwrapped(value).rename(name), cube), unit_in(value)
     else:
         numbers, given = split_quantity(value, name)
         if numbers.shape not in ((), cube.shape):

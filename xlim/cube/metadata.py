@@ -10,6 +10,7 @@ import xarray as xr
 from xlim._types import CosmologyLike, QuantityLike, UnitLike
 from xlim.cube.attributes import is_dimensionless, rest_frequency_of
 from xlim.cube.axes import find_axes, is_cube
+from xlim.cube.bare import unwrapped
 from xlim.cube.beam import BeamLike, beam_matrices, recorded_beam, with_beam
 from xlim.cube.cosmology import cosmology_text
 from xlim.cube.dataset import Cubes, cubes_of
@@ -103,7 +104,7 @@ def _with_cubes(dataset: xr.Dataset, cubes: dict[Hashable, xr.DataArray]) -> xr.
 def _assigned(cube: xr.DataArray, changes: dict[str, Any], beam: BeamLike | None) -> xr.DataArray:
     if not isinstance(cube, xr.DataArray):
         find_axes(cube)  # raises the error that names the type
-    moves = "rest_frequency" in changes
+    cube, moves = unwrapped(cube), "rest_frequency" in changes
     kept = (
         recorded_beam(cube, find_axes(cube)) if moves and beam is None and is_cube(cube) else None
     )

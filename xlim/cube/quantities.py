@@ -12,6 +12,8 @@ import numpy as np
 
 from xlim._deferred import u
 from xlim._types import Numbers, UnitLike
+from xlim.cube.bare import bare as without_unit
+from xlim.cube.bare import unit_in
 
 _LONGEST_UNIT = 80
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf)\s*(.*)", re.DOTALL)
@@ -20,7 +22,7 @@ _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf)\s*(.*)
 # their case (mK and MK, mJy and MJy) are left to astropy.
 _SPELLINGS = {
     "": ["1", "none", "dimensionless", "unitless"],
-    "K": ["k", "kelvin", r"k\s*[(\[_ ]\s*(t_?(mb|a\*?|b|r\*?)|rj)\s*[)\]]?"],
+    "K": ["k", "kelvin"],
     "uK": ["[uμµ]k", "mu_?k", "micro_?k(elvin)?"],
     "Jy / beam": [r"jy\s*/\s*(beam|bm)"],
     "Jy / sr": [r"jy\s*/\s*sr"],
@@ -37,12 +39,36 @@ _SPELLINGS = {
     "arcsec": ["arcsec(ond)?s?", '"', "''", "\N{DOUBLE PRIME}"],
     "Mpc": ["(?-i:MPC|mpc)"],
 }
+# A temperature's label for its scale, as in "mK (Tb)", "uK_RJ" and "Kcmb".
+_RAYLEIGH_JEANS = re.compile(
+    r"(?i)(?<=k)\s*[(\[_ ]?\s*(t_?(mb|a\*?|b|r\*?)|rj|(?<=_)b)(\s*[)\]])?(?![a-z])"
+)
+_THERMODYNAMIC = re.compile(r"(?i)k\s*[(\[_ ]?\s*(t_?)?cmb(\s*[)\]])?(?![a-z])")
+
+
+@functools.cache
+def cmb_units() -> dict[str, u.UnitBase]:
+    """Return K_CMB and its multiples. They are no multiple of K, which means Rayleigh-Jeans."""
+    namespace: dict[str, Any] = {}
+    u.def_unit(["K_CMB"], prefixes=True, namespace=namespace)
+    return namespace
+
+
+def _with_cmb(text: str) -> u.UnitBase | None:
+    """Parse K_CMB by way of the candela, which has the same prefixes and which no map is in."""
+    unit = _parsed(_THERMODYNAMIC.sub("cd", text))
+    if unit is None:
+        return None
+    bases = [cmb_units().get(re.sub("cd$", "K_CMB", base.name), base) for base in unit.bases]
+    return u.CompositeUnit(unit.scale, bases, unit.powers)
 
 
 @functools.lru_cache(maxsize=256)
 def _parsed(text: str) -> u.UnitBase | None:
     text = re.sub(r"\bc(?=[kMG]pc)", "", text.strip())  # comoving is understood
-    text = text.replace("littleh", "h")
+    text = _RAYLEIGH_JEANS.sub("", text[: 2 * _LONGEST_UNIT].replace("littleh", "h"))
+    if _THERMODYNAMIC.search(text):
+        return _with_cmb(text)
     text = re.sub(r"\(([kMG]pc) ?/ ?h\)(?:\^|\*\*)?(-?\d)", _expanded, text)
     if len(text) > _LONGEST_UNIT or re.search(r"(\*\*|\^|10[-+])\W*\d{3}", text):
         return None
@@ -133,11 +159,14 @@ def split_quantity(value: Any, name: str) -> tuple[Numbers, Any]:
         if unit is not None:
             return np.array([to_values(each, unit, name) for each in value]), unit
         value = [to_values(each, "1", name, bare=True) for each in value]
-    unit = value.attrs.get("units") if hasattr(value, "attrs") else getattr(value, "unit", None)
     try:
-        if value is None or isinstance(value, bool) or np.iscomplexobj(value):
+        if (
+            value is None
+            or isinstance(value, bool)
+            or np.iscomplexobj(numbers := without_unit(value))
+        ):
             raise TypeError
-        return np.asarray(value, dtype=float), unit
+        return np.asarray(numbers, dtype=float), unit_in(value)
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be a number, a Quantity or a string like '4.5 arcmin', "
@@ -177,4 +206,4 @@ def to_positive(
 
 
 def _has_own_unit(value: Any) -> bool:
-    return isinstance(value, str) or hasattr(value, "unit")
+    return isinstance(value, str) or unit_in(value) is not None

@@ -15,22 +15,25 @@ from xlim._warning import warn
 from xlim.cube.aligned import as_float
 from xlim.cube.attributes import describe, inherited, is_dimensionless, units_of
 from xlim.cube.axes import find_axes
+from xlim.cube.bare import unit_in, unwrapped
 from xlim.cube.beam import recorded_beam, required_beam, solid_angle
-from xlim.cube.dataset import Cubes
+from xlim.cube.dataset import Cubes, ancillary_names, helper_names
 from xlim.cube.mapping import map_channels
-from xlim.cube.quantities import known_unit, parse_unit, unit_text
+from xlim.cube.quantities import cmb_units, known_unit, parse_unit, unit_text
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
 
+_CMB = 2.7255  # K (Fixsen 2009, ApJ 707, 916)
 _OTHER_PIXELS = 1.5  # cutting a wide field moves its central pixel's area by less
 _STERADIANS_PER_SQUARE_DEGREE = np.radians(1) ** 2
 
 
 def to_units(cube: Cubes, units: UnitLike) -> Cubes:
-    """Convert between K, Jy/sr, Jy/beam, Jy/pixel and their multiples.
+    """Convert between K, Jy/sr, Jy/beam, Jy/pixel, K_CMB, nW/m2/sr and their multiples.
 
-    Temperatures are Rayleigh-Jeans, at each channel's observed frequency. In a Dataset,
-    dimensionless cubes such as galaxy contrasts are left alone.
+    K, or K_RJ, is Rayleigh-Jeans at each channel's observed frequency. K_CMB is a change in the
+    microwave background's temperature, and nW/m2/sr is frequency times intensity. In a Dataset,
+    dimensionless cubes such as galaxy contrasts are left alone, and a variance follows its cube.
 
     Parameters
     ----------
@@ -49,9 +52,11 @@ def to_units(cube: Cubes, units: UnitLike) -> Cubes:
     target = parse_unit(units, "the result")
 
     def convert(each: xr.DataArray) -> xr.DataArray:
-        if isinstance(cube, xr.Dataset) and is_dimensionless(each):
+        if not isinstance(cube, xr.Dataset):
+            return _converted(each, target)
+        if is_dimensionless(each) or (each.name in helper_names(cube) and unit_in(each) is None):
             return each
-        return _converted(each, target)
+        return _converted(each, target, _power_of_its_cube(each, cube))
 
     return map_channels(convert, cube, "map")
 
@@ -93,7 +98,17 @@ def intensity_factor(cube: xr.DataArray, source: Any, target: Any) -> Numbers:
     return np.atleast_1d(_in_jy_per_sr(cube, source) / _in_jy_per_sr(cube, target))
 
 
-def _converted(cube: xr.DataArray, target: Any) -> xr.DataArray:
+def _power_of_its_cube(each: xr.DataArray, dataset: xr.Dataset) -> int:
+    """Return 2 for a cube's variance, -2 for its inverse, and otherwise 1."""
+    owners = [cube for cube in dataset.values() if each.name in ancillary_names(cube)]
+    own, theirs = (known_unit(units_of(cube)) for cube in (each, *(owners or [each])[:1]))
+    if own is None or theirs is None:
+        return 1
+    return next((power for power in (2, -2) if own.is_equivalent(theirs**power)), 1)
+
+
+def _converted(cube: xr.DataArray, target: Any, power: int = 1) -> xr.DataArray:
+    cube = unwrapped(cube)
     if "units" not in cube.attrs:
         raise ValueError(
             Advice(
@@ -102,11 +117,14 @@ def _converted(cube: xr.DataArray, target: Any) -> xr.DataArray:
                 ".",
             )
         )
-    factor = intensity_factor(cube, parse_unit(units_of(cube), "the cube"), target)
+    factor = (
+        intensity_factor(cube, parse_unit(units_of(cube), "the cube") ** (1 / power), target)
+        ** power
+    )
     values = cube.variable.copy(data=as_float(cube.data, describe(cube)))
     dims = [find_axes(cube).los.dim] if factor.size > 1 else []
     scaled = values * xr.Variable(dims, factor.squeeze().astype(values.dtype))
-    attrs = inherited(cube) | {"units": unit_text(target)}
+    attrs = inherited(cube) | {"units": unit_text(target**power)}
     attrs.pop("standard_name", None)
     converted = xr.DataArray(scaled.data, cube.coords, cube.dims, cube.name, attrs)
     return (
@@ -136,12 +154,17 @@ def _in_jy_per_sr(cube: xr.DataArray, unit: Any) -> Numbers:
     if unit.is_equivalent("K"):
         frequencies = frequencies_of(cube, axes.los) * u.Hz
         return unit.to("Jy/sr", 1.0, u.brightness_temperature(frequencies))
+    if unit.is_equivalent(kelvin := cmb_units()["K_CMB"]):
+        per_kelvin = u.thermodynamic_temperature(frequencies_of(cube, axes.los) * u.Hz, _CMB * u.K)
+        return u.K.to("Jy/sr", unit.to(kelvin), per_kelvin)
+    if unit.is_equivalent("Jy Hz/sr"):
+        return unit.to("Jy Hz/sr") / frequencies_of(cube, axes.los)
     if unit.is_equivalent("Jy/beam") and not axes.is_box:
         area = solid_angle(required_beam(cube, axes, "a conversion of Jy/beam"))
         return unit.to("Jy/beam") / (area * _STERADIANS_PER_SQUARE_DEGREE)
     if unit.is_equivalent("Jy/pix") and not axes.is_box:
         return unit.to("Jy/pix") / (_pixel_area(cube) * _STERADIANS_PER_SQUARE_DEGREE)
     raise ValueError(
-        f"{describe(cube)} cannot be converted to or from '{unit_text(unit)}'. Use a multiple of K "
-        "or Jy/sr, or on a sky cube of Jy/beam or Jy/pixel."
+        f"{describe(cube)} cannot be converted to or from '{unit_text(unit)}'. Use a multiple of "
+        "K, K_CMB, Jy/sr or nW/m2/sr, or on a sky cube of Jy/beam or Jy/pixel."
     )

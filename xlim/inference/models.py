@@ -16,7 +16,7 @@ from xlim.fourier.binning import BinAxis
 from xlim.fourier.grid import ModeFunction
 from xlim.observe.transfer import root_of
 from xlim.spectra.bins import bin_dims, has_edges, stored_axes
-from xlim.spectra.per_bin import evaluated, filled, interpolated, per_bin
+from xlim.spectra.per_bin import evaluated, filled, in_inverse_mpc, interpolated, per_bin
 from xlim.spectra.rings import Axes, bin_numbers
 
 TransferLike: TypeAlias = "ModeFunction | Sequence[ModeFunction | None] | None"
@@ -33,6 +33,7 @@ def model_function(model: PowerLike, like: xr.Dataset) -> tuple[ModeFunction, Ax
     power = model.get("power") if isinstance(model, xr.Dataset) else model
     if not isinstance(power, xr.DataArray):
         return _in_steps(model, like, units, has_gaps=False)
+    power = in_inverse_mpc(power, like)
     if has_edges(power):
         own_bins = power.to_dataset(name="power").assign_attrs(like.attrs)
         return _in_steps(model, own_bins, units, has_gaps=True)

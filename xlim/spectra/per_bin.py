@@ -14,6 +14,7 @@ import xarray as xr
 from xlim._types import Numbers, PowerLike
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import is_cube
+from xlim.cube.bare import bare, unit_in, unwrapped
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion, split_quantity
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
@@ -34,6 +35,7 @@ def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) ->
     if isinstance(value, xr.DataArray) and is_cube(value):
         raise TypeError(f"{name} must be a power, not a cube. Pass cube.lim.power_spectrum().")
     if isinstance(value, xr.DataArray):
+        value = in_inverse_mpc(value, like)
         result, given = _from_labelled(value, like, name), value.attrs.get("units")
     else:
         numbers, given = (
@@ -48,6 +50,17 @@ def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) ->
     if given is not None and units is not None:
         result = result * conversion(str(given), units, name, h=h_of(like))
     return result + xr.Variable(dims, np.zeros(shape))
+
+
+def in_inverse_mpc(power: xr.DataArray, like: xr.Dataset) -> xr.DataArray:
+    """Return a power with bare values, and with its wavenumbers in 1/Mpc."""
+    power, changed = unwrapped(power), {}
+    for dim in set(power.coords) & {*SPHERICAL, *CYLINDRICAL}:
+        for name in {dim, f"{dim}_lower", f"{dim}_upper"} & set(power.coords):
+            unit = unit_in(power[name]) or unit_in(power[dim]) or "Mpc-1"
+            if (factor := conversion(unit, "Mpc-1", f"Axis {name!r}", h=h_of(like))) != 1:
+                changed[name] = power[name].dims, bare(power[name]) * factor, {"units": "Mpc-1"}
+    return power.assign_coords(changed) if changed else power
 
 
 def takes_cylinder(function: Callable[..., Any]) -> bool:
