@@ -12,6 +12,7 @@ import xarray as xr
 
 from xlim._types import Numbers
 from xlim.cube.attributes import describe
+from xlim.cube.bare import bare, unit_in
 from xlim.cube.quantities import known_unit
 
 # Kind of axis: its usual names, in lower case without separators.
@@ -125,7 +126,7 @@ def kind_of(name: Hashable) -> str | None:
 
 def labels_of(cube: xr.DataArray, name: Hashable) -> Numbers:
     """Return an axis's labels in float64."""
-    labels = cube.coords.variables[name].values
+    labels = np.asarray(bare(cube.coords.variables[name]))
     if labels.dtype.kind not in "fiu" or not np.isfinite(labels).all():
         raise ValueError(f"The labels of axis {name!r} must be finite numbers.")
     return labels.astype(float)
@@ -153,11 +154,18 @@ def even_step(values: Numbers, noise: float, name: Hashable) -> float:
     return float(step)
 
 
+def spaced(values: Numbers, power: int) -> Numbers:
+    """Raise values to a power. That of 0 stands for their logarithm."""
+    return np.power(values, float(power)) if power else np.log(values)
+
+
 def even_power(values: Numbers, noise: float, name: Hashable) -> tuple[int, float]:
-    """Return whether the values (1) or their inverses (-1) are evenly spaced, and by what step."""
+    """Return which is even, of the values (1), their inverses (-1) and logs (0), and its step."""
     require_two(values, name)
-    fits = {power: unevenness(values**power, 4 * noise) for power in (1, -1)}
+    fits = {power: unevenness(spaced(values, power), 4 * noise) for power in (1, -1)}
     power = -1 if fits[1][1] > max(0, fits[-1][1]) else 1
+    if fits[power][1] > LABEL_TOLERANCE:
+        power, fits[0] = 0, unevenness(spaced(values, 0), 4 * noise)
     if fits[power][1] > LABEL_TOLERANCE:
         raise uneven(name)
     return power, float(fits[power][0])
@@ -229,7 +237,7 @@ def _only(cube: xr.DataArray, role: str, candidates: list[Axis]) -> Axis:
 
 
 def _measures(cube: xr.DataArray, axis: Axis) -> str:
-    return _physical_type(str(cube.coords.variables[axis.name].attrs.get("units", "")))
+    return _physical_type(str(unit_in(cube.coords.variables[axis.name]) or ""))
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,7 +15,7 @@ import xarray as xr
 from xlim._arithmetic import shortest_turn
 from xlim._warning import warn
 from xlim.cube.attributes import describe
-from xlim.cube.axes import find_axes
+from xlim.cube.axes import find_axes, spaced
 from xlim.cube.dataset import own_shot_noise
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, base_labels, redshifts_of
@@ -64,7 +64,7 @@ def _lattices(cube: xr.DataArray, power: int) -> list[_Lattice]:
     else:
         sky = sky_grid(cube, axes)
         across = zip(sky.first, sky.step, sky.shape, strict=True)
-        labels = [(1 + redshifts_of(cube, axes.los)) ** power]
+        labels = [spaced(1 + redshifts_of(cube, axes.los), power)]
         labels += [first + step * np.arange(size) for first, step, size in across]
     return [_Lattice(float(v.min()), float(np.ptp(v)) / max(1, v.size - 1), v.size) for v in labels]
 

@@ -8,6 +8,7 @@ flipping and coarsening carry them along, so the projection stays exact.
 from __future__ import annotations
 
 import functools
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ import xarray as xr
 from xlim._arithmetic import shortest_turn
 from xlim._deferred import coordinates, fits, wcs
 from xlim._types import Numbers
-from xlim.cube.axes import Axes, even_step, label_noise, labels_of
+from xlim.cube.axes import Axes, Axis, even_step, label_noise, labels_of
 from xlim.cube.spectral import base_labels
 
 PIXEL_COORDS = ("y_pixel", "x_pixel")
@@ -51,7 +52,7 @@ class SkyGrid:
             centre = self.to_world(0, (self.shape[1] - 1) / 2)[0]
             x, y = centre + shortest_turn(lon - centre), lat
         else:
-            x, y = load_wcs(self.header).world_to_pixel_values(lon, lat)
+            x, y = _located(load_wcs(self.header), lon, lat)
         return (y - self.first[0]) / self.step[0], (x - self.first[1]) / self.step[1]
 
     def to_icrs(self, y: Numbers, x: Numbers) -> tuple[Numbers, Numbers]:
@@ -100,7 +101,7 @@ def sky_grid(cube: xr.DataArray, axes: Axes) -> SkyGrid:
     header = wcs_header(cube)
     first, step = [], []
     for axis, pixel in zip((axes.y, axes.x), PIXEL_COORDS, strict=True):
-        labels = base_labels(cube, axis) if header is None else labels_of(cube, pixel)
+        labels = base_labels(cube, axis) if header is None else _pixels(cube, pixel, axis)
         noise = label_noise(cube, axis.name if header is None else pixel)
         first.append(float(labels[0]))
         step.append(even_step(labels, noise, axis.name))
@@ -112,12 +113,20 @@ def sky_grid(cube: xr.DataArray, axes: Axes) -> SkyGrid:
     return SkyGrid((first[0], first[1]), (step[0], step[1]), shape, axes.is_galactic, header)
 
 
+def _pixels(cube: xr.DataArray, name: str, axis: Axis) -> Numbers:
+    """Return a pixel coordinate along its axis, though unstack may have spread it over others."""
+    variable = cube.coords.variables[name]
+    if variable.ndim == 1:
+        return labels_of(cube, name)
+    return variable.max([dim for dim in variable.dims if dim != axis.dim]).values
+
+
 def _require_labels_follow_wcs(cube: xr.DataArray, axes: Axes, header: str) -> None:
     """Refuse labels that were changed, since positions and sizes come from the WCS alone."""
     centre = cube.coords.variables["x_pixel"].attrs.get("labels_through")
     if centre is None:
         return
-    y, x = (labels_of(cube, name) for name in PIXEL_COORDS)
+    y, x = (_pixels(cube, *pair) for pair in zip(PIXEL_COORDS, (axes.y, axes.x), strict=True))
     wanted = _labels_through(load_wcs(header), y, x, centre)
     for axis, labels in zip((axes.y, axes.x), wanted, strict=True):
         offsets, steps = (
@@ -147,10 +156,10 @@ def wcs_header(cube: xr.DataArray) -> str | None:
     return variables["x_pixel"].attrs.get("wcs")
 
 
-def pixel_coords(celestial: Any, dims: tuple[str, str], shape: tuple[int, int]) -> dict[str, Any]:
+def pixel_coords(cards: Any, dims: tuple[str, str], shape: tuple[int, int]) -> dict[str, Any]:
     """Return the coordinates of a projected image: labels through its centre, and its pixels."""
-    cards = celestial.to_header(relax=True)
     header = cards.tostring(sep="\n", endcard=False, padding=False)
+    celestial = load_wcs(header)
     y, x = (np.arange(length, dtype=float) for length in shape)
     centre = np.array([y.mean(), x.mean()])
     lat, lon = _labels_through(celestial, y, x, centre)
@@ -172,6 +181,24 @@ def load_wcs(header: str) -> Any:
     if not parsed.is_celestial:
         raise ValueError("The 'wcs' attribute of 'x_pixel' is not a celestial FITS WCS.")
     return parsed
+
+
+def is_distorted(header: str) -> bool:
+    """Return whether a stored WCS has a polynomial, which holds only near the image."""
+    return bool(re.search(r"^(A_ORDER|PV\d_([5-9]|\d\d))\b|^CTYPE.*-(TPV|TNX|ZPX)", header, re.M))
+
+
+def _located(celestial: Any, lon: Numbers, lat: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the pixels (x, y) of positions, or NaN where inverting a distortion fails."""
+    if not celestial.has_distortion:
+        return tuple(celestial.world_to_pixel_values(lon, lat))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        x, y = celestial.all_world2pix(lon, lat, 0, quiet=True, maxiter=50, adaptive=True)
+        back = celestial.all_pix2world(x, y, 0)
+    miss = np.hypot(shortest_turn(back[0] - lon) * np.cos(np.radians(lat)), back[1] - lat)
+    found = miss < 0.01 * np.abs(celestial.pixel_scale_matrix).max()
+    return np.where(found, x, np.nan), np.where(found, y, np.nan)
 
 
 def _is_frame(frame: Any, name: str) -> bool:

@@ -11,6 +11,7 @@ from xlim._types import Numbers
 from xlim.cube import axes as ax
 from xlim.cube.attributes import describe, h_of, require_rest_frequency, rest_frequency_of
 from xlim.cube.axes import Axis
+from xlim.cube.bare import unit_in
 from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import conversion
 
@@ -24,7 +25,7 @@ REDSHIFT_ATTRS = {"units": "1", "long_name": "redshift"}
 
 @dataclass(frozen=True)
 class Band:
-    """Channels that are evenly spaced in ``(1 + z) ** power``: -1 for frequency, 1 for redshift."""
+    """Channels that are evenly spaced in ``(1 + z) ** power``, or for 0 in its logarithm."""
 
     power: int
     first: float
@@ -33,12 +34,13 @@ class Band:
 
     def redshift(self, channel: Numbers | float) -> Numbers:
         """Return the redshift at fractional channel numbers."""
-        return np.power(self.first + self.step * np.asarray(channel), self.power) - 1
+        place = self.first + self.step * np.asarray(channel)
+        return np.power(place, self.power) - 1 if self.power else np.expm1(place)
 
     def channel(self, redshift: Numbers) -> Numbers:
         """Return the fractional channel numbers of redshifts."""
-        with np.errstate(divide="ignore"):
-            return (np.power(1 + redshift, float(self.power)) - self.first) / self.step
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return (ax.spaced(1 + redshift, self.power) - self.first) / self.step
 
     @property
     def edges(self) -> Numbers:
@@ -53,7 +55,7 @@ class Band:
 def base_labels(cube: xr.DataArray, axis: Axis) -> Numbers:
     """Return an axis's labels in Hz, m, m/s, degrees or (for a box) Mpc."""
     labels = ax.labels_of(cube, axis.name)
-    unit = str(cube.coords.variables[axis.name].attrs.get("units", "")).strip()
+    unit = str(unit_in(cube.coords.variables[axis.name]) or "").strip()
     name = f"Axis {axis.name!r}"
     if axis.kind in ("ra", "dec", "glon", "glat"):
         degrees = labels * conversion(unit or "deg", "deg", name)
@@ -119,7 +121,7 @@ def has_frequencies(cube: xr.DataArray, axis: Axis) -> bool:
 
 
 def band_of(cube: xr.DataArray, axis: Axis) -> Band:
-    """Describe a sky cube's channels, which must be even in frequency or in redshift."""
+    """Describe a sky cube's channels, which must be even in frequency, redshift or log(1 + z)."""
     stretch = 1 + redshifts_of(cube, axis)
     if stretch.min() <= 1:
         raise negative_redshift(cube, stretch.min() - 1)
@@ -129,7 +131,9 @@ def band_of(cube: xr.DataArray, axis: Axis) -> Band:
             f"Check the line, and that cube[{axis.name!r}].attrs['units'] fits its labels."
         )
     power, step = ax.even_power(1 / stretch, ax.label_noise(cube, axis.name), axis.name)
-    return Band(-power, float(stretch[0] ** -power), step, len(stretch))
+    return Band(
+        -power, float(ax.spaced(stretch[0], -power)), step if power else -step, len(stretch)
+    )
 
 
 def negative_redshift(cube: xr.DataArray, redshift: float) -> ValueError:
