@@ -38,7 +38,7 @@ class Modes:
         joint: bool = False,
         leveller: Callable[[blocks.Blocks, Sums], Array] | None = None,
     ) -> None:
-        self._names, self._transform, self._width = names, transform, maps.shape[-1]
+        self.names, self._transform, self._width = names, transform, maps.shape[-1]
         self._finish: depth_pass.Finish = transform.finish
         self._planes = "z" if transform.by_channel else "k_z"
         self._dtype = np.result_type(*(cube.dtype for cube in maps.values))
@@ -77,7 +77,7 @@ class Modes:
         They are NaN where the first cube was. This comes last: it overwrites modes in memory.
         """
         modes, transform = self.pencils.arrays, self._transform
-        names = () if is_lazy(modes) and modes.ndim > 4 else self._names  # a task sees some fields
+        names = () if is_lazy(modes) and modes.ndim > 4 else self.names  # a task sees some fields
         mix = Step(
             partial(
                 depth_pass.combine,
@@ -99,7 +99,7 @@ class Modes:
         return inverse(*slabs.arrays, self.fields.weight)
 
     def _sky_modes(self) -> sky_pass.SkyModes:
-        (n_kz, n_ky, width), count = self._transform.grid.shape, len(self._names)
+        (n_kz, n_ky, width), count = self._transform.grid.shape, len(self.names)
         sizes = {"k_z": n_kz, "k_y": n_ky, "k_x": width // 2 + 1}
         pairs = Output("i j", {"i": count, "j": count}, summed_over="z")
         axes = f"cube {self._planes} k_y k_x"

@@ -26,6 +26,8 @@ _SAFE_SQUARES = (1e-10, 1e18)
 _LONG_ROW = 1024
 _SAMPLING = 2003  # a prime, so as not to keep to one column
 
+_HUGE = 1e27  # below the marks for no data
+
 
 class Maps(NamedTuple):
     """Some cubes (..., z, y, x), and either a weight for each or none. All broadcast together."""
@@ -80,11 +82,15 @@ def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
     with np.errstate(all="ignore", invalid="call", call=lambda fault, _: faults.append(fault)):
         if not slab.weights:
             totals = np.array([_plane_sums(values) for values in slab.values])
-            if np.isfinite(totals).all():  # which proves that every value is
+            if (np.abs(totals) < _HUGE).all():  # which proves that every value is finite
                 return Sums(np.full(totals.shape, float(slab.values[0][0].size)), totals)
         values, weights = weighted(slab, joint=joint)
         sums = Sums(*np.broadcast_arrays(_plane_sums(weights), _plane_sums(values)))
-    if faults or not np.isfinite(sums).all() or (slab.weights and weights.min() < 0):
+    is_sound = (
+        np.isfinite(sums).all()
+        and (np.abs(sums.total) <= _HUGE * sums.weight / values[0, 0].size).all()
+    )
+    if faults or not is_sound or (slab.weights and weights.min() < 0):
         for cube, name in zip(slab.values, names, strict=True):
             reject_infinities(cube, name)
         for given in slab.weights:

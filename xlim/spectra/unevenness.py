@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim._warning import warn
@@ -21,6 +22,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Sums
 from xlim.spectra.lattice import Lattice, in_own_units, lattice_of
+from xlim.spectra.marks import warn_of_marks
 from xlim.spectra.rings import rings_of
 from xlim.spectra.zero_levels import offset_variances
 
@@ -65,17 +67,25 @@ def unevenness_of(modes: Modes, *, levelled: bool, flagged: Sequence[str] = ()) 
     count, pixels = len(modes.slabs.arrays.values), int(np.prod(modes.slabs.arrays.shape[-2:]))
     one, two = Output("cube"), Output("i j", {"i": count, "j": count})
     gives = Unevenness(one, two, Output("lag i j", {"lag": 3, **two.sizes}), one)
-    kernel = functools.partial(_of_fields, 0 if levelled else pixels, modes.joint, flagged)
+    kernel = functools.partial(
+        _of_fields, modes.names, 0 if levelled else pixels, modes.joint, flagged
+    )
     step = Step(kernel, ["cube z pair row column", "cube z"], gives)
     return step(lattice_of(modes.slabs), modes.channels)
 
 
 def _of_fields(
-    pixels: int, joint: bool, flagged: Sequence[str], lattices: Lattice, channels: Sums
+    names: Sequence[str],
+    pixels: int,
+    joint: bool,
+    flagged: Sequence[str],
+    lattices: Lattice,
+    channels: Sums,
 ) -> Unevenness:
     batch, found = lattices.values.shape[:-5], []
     for field in np.ndindex(batch):
         lattice, sums = Lattice(*(v[field] for v in lattices)), Sums(*(v[field] for v in channels))
+        warn_of_marks(lattice, names)
         if flagged:
             _warn_of_own_flags(lattice.weights.any(axis=(2, 3, 4)), flagged)
         lattice = lattice.joint() if joint else lattice
@@ -175,7 +185,10 @@ def _warn_of_own_flags(seen: Numbers, names: Sequence[str]) -> None:
     if (lost.mean(axis=-1) > _OWN_FLAGS).all() and (gaps >= _FEWEST_GAPS).all():
         share = seen.all(axis=0).sum() / seen.any(axis=0).sum()
         warn(
-            f"{names[0]} and {names[1]} flag different channels, and share only {share:.0%}. The "
-            "gaps move power out of large scales, by up to the share that is lost. lim.band_powers "
-            "puts it back, and lim.expected_spectrum does the same to a model."
+            Advice(
+                f"{names[0]} and {names[1]} flag different channels, and share only {share:.0%}. "
+                "The gaps move power out of large scales, by up to the share that is lost. ",
+                Fix.USE_BAND_POWERS,
+                " puts it back, and lim.expected_spectrum does the same to a model.",
+            )
         )
