@@ -5,6 +5,7 @@ from xlim import mock
 from xlim._version import __version__
 from xlim._warning import XlimWarning
 from xlim.cube.beam import Beam, beam
+from xlim.cube.cutting import cut
 from xlim.cube.geometry import Geometry, geometry
 from xlim.cube.lines import LINES
 from xlim.cube.metadata import assign
@@ -54,6 +55,7 @@ __all__ = [
     "correlation",
     "covariance",
     "cross_spectrum",
+    "cut",
     "design_filter",
     "difference",
     "expected_spectrum",

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
-from xlim.cube import beam, geometry, metadata, units
+from xlim.cube import beam, cutting, geometry, metadata, units
 from xlim.inference import amplitude, bands, expected
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
@@ -63,6 +63,7 @@ class _Accessor:
 
     geometry = property(_method(geometry.geometry))
     assign = _method(metadata.assign)
+    cut = _method(cutting.cut)
     to_units = _method(units.to_units)
     subtract_mean = _method(mean.subtract_mean)
     convolve_beam = _method(convolution.convolve_beam)
