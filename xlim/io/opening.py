@@ -15,21 +15,22 @@ from xlim.compute.chunking import reading_chunks
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.dataset import cubes_of, main_cube
 from xlim.io.files import FileError, existing, format_of, reading
+from xlim.io.fits.dialects import Cards
 from xlim.io.fits.reader import read_fits
 from xlim.io.netcdf.reading import read_netcdf
 from xlim.io.netcdf.stored_form import with_own_name
 from xlim.io.source import Source
-from xlim.io.surveys.cmfast import read_lightcone
+from xlim.io.surveys.cmfast import read_21cmfast
 from xlim.io.surveys.comap import read_comap
 from xlim.io.surveys.hdf5 import layout_of
 from xlim.io.surveys.limlam import read_limlam
 
 
-def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:
+def open_dataset(path: PathLike, *, chunks: Any = None, cards: Cards = None) -> xr.Dataset:
     """Open all the cubes of a file, or a stored spectrum, covariance or filter.
 
     The format is recognised by content: NetCDF, Zarr, FITS, COMAP HDF5, a limlam_mocker ``.npz``
-    map or a 21cmFAST lightcone.
+    map or a 21cmFAST lightcone or coeval box.
 
     Parameters
     ----------
@@ -37,6 +38,8 @@ def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:
     chunks : "auto", int or mapping, optional
         Open lazily, with dask. ``"auto"`` gives slabs of channels that suit the memory budget.
         Without it the file is read into memory and closed.
+    cards : mapping, optional
+        FITS cards to use in place of the header's, such as ``{"CDELT3": 1e6}``. None removes one.
 
     Returns
     -------
@@ -49,11 +52,13 @@ def open_dataset(path: PathLike, *, chunks: Any = None) -> xr.Dataset:
     ['co', 'galaxies']
     """
     path = existing(path)
-    dataset = read(path)
+    dataset = read(path, None, cards)
     return _realised(dataset, dataset, path, chunks)
 
 
-def open_cube(path: PathLike, variable: str | None = None, *, chunks: Any = None) -> xr.DataArray:
+def open_cube(
+    path: PathLike, variable: str | None = None, *, chunks: Any = None, cards: Cards = None
+) -> xr.DataArray:
     """Open one cube of a file.
 
     Parameters
@@ -61,7 +66,7 @@ def open_cube(path: PathLike, variable: str | None = None, *, chunks: Any = None
     path : path
     variable : str, optional
         The cube's or FITS extension's name. By default the file's main cube.
-    chunks : "auto", int or mapping, optional
+    chunks, cards
         As for `open_dataset`.
 
     Returns
@@ -75,7 +80,7 @@ def open_cube(path: PathLike, variable: str | None = None, *, chunks: Any = None
     'CO(1-0)'
     """
     path = existing(path)
-    dataset = read(path, variable)
+    dataset = read(path, variable, cards)
     try:
         with reading(path):
             name = _default_cube(dataset) if variable is None else variable
@@ -89,9 +94,11 @@ def open_cube(path: PathLike, variable: str | None = None, *, chunks: Any = None
     return cube
 
 
-def read(path: str, variable: str | None = None) -> xr.Dataset:
+def read(path: str, variable: str | None = None, cards: Cards = None) -> xr.Dataset:
     """Open a file's variables, to be read when they are used."""
     kind = format_of(path)
+    if cards and kind != "fits":
+        raise FileError(path, "is not FITS, so it has no cards to set.")
     with reading(path):
         if kind == "text":
             raise FileError(
@@ -103,13 +110,13 @@ def read(path: str, variable: str | None = None) -> xr.Dataset:
                 ),
             )
         if kind == "fits":
-            return read_fits(path, variable)
+            return read_fits(path, variable, cards)
         if kind == "npz":
             return read_limlam(Source(path))
         layout = layout_of(Source(path)) if kind == "hdf5" else "netcdf"
         if layout == "netcdf":
             return read_netcdf(path, kind)
-        return (read_comap if layout == "comap" else read_lightcone)(Source(path))
+        return (read_comap if layout == "comap" else read_21cmfast)(Source(path))
 
 
 def _default_cube(dataset: xr.Dataset) -> Hashable:

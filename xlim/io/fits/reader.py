@@ -3,36 +3,46 @@
 from __future__ import annotations
 
 import functools
-import json
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
-from xlim._deferred import fits
 from xlim._types import Numbers
 from xlim._warning import warn
 from xlim.cube.axes import find_axes
-from xlim.cube.beam import from_ellipses, with_beam
-from xlim.cube.dataset import DEFAULT_CUBE
-from xlim.cube.lines import LINES, SPEED_OF_LIGHT
+from xlim.cube.beam import with_beam
+from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.cube.metadata import on_frequency_axis
-from xlim.cube.quantities import conversion, unit_text
 from xlim.cube.units import with_pixel_area
-from xlim.io.files import FileError
+from xlim.io.fits.beam_cards import beams_of
+from xlim.io.fits.descriptions import (
+    METADATA_KEY,
+    REST_KEYS,
+    VERSION_KEY,
+    attrs_of,
+    stored_metadata,
+)
+from xlim.io.fits.dialects import Cards, mended
 from xlim.io.fits.hdus import fits_source, opened, opened_for_data
+from xlim.io.fits.header import extra_axis_cards
 from xlim.io.fits.world_axes import axes_of
-from xlim.io.netcdf.stored_form import UNNAMED, require_known_version
+from xlim.io.netcdf.stored_form import UNNAMED
 from xlim.io.source import Source, Window, on_demand, require_sane
+from xlim.io.unmarking import Unmarked
 
-VERSION_KEY, METADATA_KEY = "XLIMFMT", "XLIMMETA"
-_REST_KEYS = ("RESTFRQ", "RESTFREQ", "FREQ0", "FREQR")
-_SAME_LINE = 1e-5  # 3 km/s
+_HELPER = re.compile(
+    r"(?i)(err(or)?s?|stat|i?var(iance)?|dq|mask|quality|flags?|wmap|weights?|wht|sigma\w*"
+    r"|rms|noise|uncert\w*|n?hits?|exp(osure|time|map)?|significance)([_ ].*)?"
+    r"|.*_(err(or)?|stat|i?var|dq|mask)"
+)
 _GENERIC_NAMES = ("", "PRIMARY", "COMPRESSED_IMAGE")
 
 
-def read_fits(path: str, variable: str | None = None) -> xr.Dataset:
+def read_fits(path: str, variable: str | None = None, cards: Cards = None) -> xr.Dataset:
     """Open the cube named ``variable``, or the first one and the others that share its grid."""
     source = fits_source(path)
     with opened(source) as hdus:
@@ -40,12 +50,17 @@ def read_fits(path: str, variable: str | None = None) -> xr.Dataset:
         wanted = [name for name in numbers if variable is None or name.lower() == variable.lower()]
         if not wanted:
             raise ValueError(f"it has no cube {variable!r}. It has {list(numbers)}.")
-        cubes = {name: _cube(source, hdus, numbers[name], min(numbers.values())) for name in wanted}
+        helpers = [name for name in wanted if _is_helper(hdus[numbers[name]])]
+        wanted.sort(key=lambda name: name in helpers)
+        start = min(numbers.values())
+        cubes = {name: _cube(source, hdus, numbers[name], start, cards) for name in wanted}
     first = cubes[wanted[0]]
     apart = [name for name, cube in cubes.items() if not _same_grid(cube, first)]
     if apart:
         warn(f"In '{path}', {apart} lie on other grids. Open each with open_cube(path, name).")
     shared = {variable or name: cube.variable for name, cube in cubes.items() if name not in apart}
+    if helpers := [name for name in helpers if name in shared and name != wanted[0]]:
+        shared[wanted[0]].attrs[ANCILLARY] = " ".join(helpers)
     return xr.Dataset(shared, first.coords, {DEFAULT_CUBE: next(iter(shared))})
 
 
@@ -58,9 +73,8 @@ def _cube_numbers(hdus: Any) -> dict[str, int]:
     numbers: dict[str, int] = {}
     for number, hdu in images.items():
         if len(hdu.shape) >= 3:
-            name = _metadata(hdu.header).get("name") or (
-                UNNAMED if hdu.name in _GENERIC_NAMES else hdu.name
-            )
+            is_named = hdu.name not in _GENERIC_NAMES
+            name = hdu.name if is_named else stored_metadata(hdu.header).get("name") or UNNAMED
             numbers[f"{name}_{number}" if name in numbers else name] = number
     if not numbers and images and all(hdu.is_image for hdu in hdus):
         shape = next(iter(images.values())).shape
@@ -72,33 +86,49 @@ def _cube_numbers(hdus: Any) -> dict[str, int]:
     return numbers
 
 
-def _cube(source: Source, hdus: Any, number: int, first: int) -> xr.DataArray:
-    hdu = hdus[number]
-    header, metadata = hdu.header.copy(), _metadata(hdu.header)
+def _is_helper(hdu: Any) -> bool:
+    """Tell errors, weights and quality flags from data, by their name or by ESO's HDUCLAS2."""
+    return bool(_HELPER.fullmatch(hdu.name)) or hdu.header.get("HDUCLAS2") in ("ERROR", "QUALITY")
+
+
+def _cube(source: Source, hdus: Any, number: int, first: int, cards: Cards) -> xr.DataArray:
+    hdu, header = hdus[number], hdus[number].header.copy()
     if "CTYPE1" not in header and hdu.shape == hdus[first].shape:
-        header.extend(
-            [card for card in hdus[first].header.cards if card.keyword != "BUNIT"], unique=True
-        )
-    header.extend(
-        [c for c in hdus[0].header.cards if c.keyword in (*_REST_KEYS, "BMAJ", "BMIN", "BPA")],
-        unique=True,
-    )
+        own = ("BUNIT", METADATA_KEY)
+        header.extend([c for c in hdus[first].header.cards if c.keyword not in own], unique=True)
+    shared = (*REST_KEYS, "RESTWAV", "BMAJ", "BMIN", "BPA", "VELDEF")
+    header.extend([card for card in hdus[0].header.cards if card.keyword in shared], unique=True)
     require_sane(hdu.shape)
-    dims, coords = axes_of(header, hdu.shape)
-    for axis, (dim, labels) in enumerate(metadata.get("extra", [])):
-        coords.pop(str(dims[axis]), None)
-        dims[axis] = dim
-        coords |= {} if labels is None else {dim: labels}
+    header = mended(header, cards)
+    dims, coords = axes_of(header, hdus, hdu.shape)
+    extra = stored_metadata(header).get("extra", [])
+    for axis, (dim, labels) in enumerate(extra if len(extra) == len(dims) - 3 else ()):
+        written = extra_axis_cards(len(dims) - axis, dim, labels)
+        is_edited = any(
+            key in header and not _is_same(header[key], value) for key, value in written.items()
+        )
+        if not is_edited and (labels is None or len(labels) == hdu.shape[axis]):
+            coords.pop(str(dims[axis]), None)
+            dims[axis] = dim
+            coords |= {} if labels is None else {dim: labels}
     dtype = hdu.section[(slice(0, 1),) * len(dims)].dtype
-    data = on_demand(functools.partial(_read, source, number), hdu.shape, dtype)
-    variable = xr.Variable([dim or f"idle{i}" for i, dim in enumerate(dims)], data, _attrs(header))
-    variable.attrs |= metadata.get("attrs", {})
+    read: Callable[[Window], Numbers] = functools.partial(_read, source, number)
+    read = read if VERSION_KEY in header else Unmarked(read, source.name)
+    variable = xr.Variable(
+        [dim or f"idle{i}" for i, dim in enumerate(dims)],
+        on_demand(read, hdu.shape, dtype),
+        attrs_of(header),
+    )
     cube = xr.DataArray(variable[tuple(slice(None) if dim else 0 for dim in dims)], coords)
     cube = on_frequency_axis(cube)
-    matrices = _beams(source.name, hdus, header, cube.sizes[find_axes(cube).los.dim])
+    matrices = beams_of(source.name, hdus, header, cube.sizes[find_axes(cube).los.dim])
     if matrices is not None:
         cube.attrs = with_beam(cube.attrs, matrices, cube, find_axes(cube))
     return with_pixel_area(cube)
+
+
+def _is_same(card: Any, value: Any) -> bool:
+    return card == value if isinstance(value, str) else bool(np.isclose(card, value, 1e-12, 0))
 
 
 def _read(source: Source, number: int, window: Window) -> Numbers:
@@ -109,70 +139,3 @@ def _read(source: Source, number: int, window: Window) -> Numbers:
 
 def _same_grid(cube: xr.DataArray, first: xr.DataArray) -> bool:
     return cube.sizes == first.sizes and cube.coords.to_dataset().equals(first.coords.to_dataset())
-
-
-def _metadata(header: Any) -> dict[str, Any]:
-    require_known_version(header.get(VERSION_KEY, 1))
-    return dict(json.loads(header.get(METADATA_KEY, "{}")))
-
-
-def _attrs(header: Any) -> dict[str, Any]:
-    attrs: dict[str, Any] = {}
-    if str(header.get("BUNIT") or "").strip():
-        attrs["units"] = unit_text(header["BUNIT"].strip())
-    stated = [_positive(header, key) for key in _REST_KEYS]
-    if wavelength := _positive(header, "RESTWAV"):
-        stated.append(SPEED_OF_LIGHT / wavelength)
-    if rest := next(filter(None, stated), None):
-        attrs["rest_frequency"] = rest
-        for line, frequency in LINES.items():
-            if abs(rest / frequency - 1) < _SAME_LINE:
-                attrs["line"] = line
-    return attrs | {
-        key.lower(): header[key]
-        for key in ("OBJECT", "TELESCOP")
-        if isinstance(header.get(key), str)
-    }
-
-
-def _positive(header: Any, key: str) -> float | None:
-    value = header.get(key)
-    return float(value) if isinstance(value, int | float) and value > 0 else None
-
-
-def _beams(path: str, hdus: Any, header: Any, channels: int) -> Numbers | None:
-    if "BEAMS" in hdus and isinstance(hdus["BEAMS"], fits.BinTableHDU):
-        return _beam_table(path, hdus["BEAMS"], channels)
-    major = _positive(header, "BMAJ")
-    if major is None and header.get("CASAMBM"):
-        raise FileError(path, "is truncated: its header promises a BEAMS table that is not there.")
-    if major is None:
-        return None
-    parts = major, _positive(header, "BMIN") or major, header.get("BPA") or 0.0
-    return from_ellipses(*np.array(parts, float)[:, None])
-
-
-def _beam_table(path: str, hdu: Any, channels: int) -> Numbers | None:
-    rows, usual = hdu.data, {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
-    keys = [rows[key] for key in ("CHAN", "POL") if key in rows.names]
-    rows = rows[np.lexsort(keys)] if keys else rows
-    if not len(rows) or len(rows) % channels:
-        raise ValueError(f"its BEAMS table has {len(rows)} rows, for {channels} channels.")
-    parts = [
-        rows[key].astype(float) * conversion(hdu.columns[key].unit or unit, "deg", key)
-        for key, unit in usual.items()
-    ]
-    by_polarisation = np.reshape(parts, (3, -1, channels))
-    major, minor, angle = by_polarisation[:, 0]
-    if not np.allclose(
-        by_polarisation[:2], by_polarisation[:2, :1], rtol=1e-3, atol=0, equal_nan=True
-    ):
-        warn(f"In '{path}' the beam differs between polarisations. The first one's is recorded.")
-    known = np.flatnonzero((minor > 0) & np.isfinite(major + angle))
-    if 0 < known.size < channels:
-        warn(f"In '{path}', {channels - known.size} channels have no beam, and take a neighbour's.")
-    if not known.size:
-        return None
-    return from_ellipses(major[known], minor[known], angle[known])[
-        np.searchsorted(known, np.arange(channels)).clip(max=known.size - 1)
-    ]
