@@ -1,4 +1,4 @@
-"""21cmFAST lightcones."""
+"""21cmFAST lightcones, of versions 3 and 4, and coeval boxes."""
 
 from __future__ import annotations
 
@@ -19,38 +19,86 @@ from xlim.io.source import Source, on_demand
 from xlim.io.surveys import hdf5
 
 _TEMPERATURE = "brightness_temp"
+_UNITS = {
+    _TEMPERATURE: "mK",
+    "spin_temperature": "K",
+    "kinetic_temperature": "K",
+    "density": "1",
+    "neutral_fraction": "1",
+    "xH_box": "1",
+}
+_DEFAULT_CELL = 1.5  # Mpc
+_LENGTH = {"units": "Mpc"}
 
 
-def read_lightcone(source: Source) -> xr.Dataset:
-    """Open each field as a box, with the redshift of every plane."""
+def read_21cmfast(source: Source) -> xr.Dataset:
+    """Open each field as a box, with its redshift or that of every plane."""
     with hdf5.opened(source) as file:
-        groups = file.get("InputParameters", {}).values()
-        parameters = {key: value for group in groups for key, value in group.attrs.items()}
-        distances = hdf5.labels(file, "lightcone_distances")
-        fields = {name: (array.shape, array.dtype) for name, array in file["lightcones"].items()}
-    if not fields or not {"BOX_LEN", "HII_DIM"} <= parameters.keys():
-        raise ValueError("it has no lightcone, or no BOX_LEN and HII_DIM under InputParameters.")
-    cosmology, variables = _cosmology(parameters), {}
+        is_lightcone = "lightcones" in file
+        parameters, paths, along = (_lightcone if is_lightcone else _coeval)(file)
+        arrays = {name: (path, file[path].shape, file[path].dtype) for name, path in paths.items()}
+        trim = [int(file.attrs.get(f"{end}z_buffer_pixels", 0)) for end in ("low", "high")]
+    if not arrays or "HII_DIM" not in parameters:
+        raise ValueError("it has no fields, or no HII_DIM among its parameters.")
+    cosmology, cell, variables = _cosmology(parameters), _cell(parameters), {}
     attrs = {"line": "HI", "rest_frequency": LINES["HI"], "cosmology": cosmology_text(cosmology)}
-    for name, (shape, dtype) in fields.items():
-        if len(shape) != 3 or shape[2] != distances.size:
-            raise ValueError(f"its {name!r} has shape {shape}, with {distances.size} distances.")
-        data = on_demand(
-            functools.partial(hdf5.read_window, source, f"lightcones/{name}"), shape, dtype
+    for name, (path, shape, dtype) in arrays.items():
+        if is_lightcone and (len(shape) != 3 or shape[2] != along.size):
+            raise ValueError(f"its {name!r} has shape {shape}, with {along.size} distances.")
+        data = on_demand(functools.partial(hdf5.read_window, source, path), shape, dtype)
+        unit = _UNITS.get(name.removesuffix("_with_rsds"))
+        own = ({"units": unit} if unit else {}) | (
+            {} if is_lightcone else {"redshift": along.item()}
         )
-        variables[name] = xr.Variable(
-            ("x", "y", "z"), data, attrs | ({"units": "mK"} if name == _TEMPERATURE else {})
-        )
-    cell, length = float(parameters["BOX_LEN"]) / int(parameters["HII_DIM"]), {"units": "Mpc"}
-    coords = {
-        "x": ("x", cell * np.arange(shape[0]), length),
-        "y": ("y", cell * np.arange(shape[1]), length),
-        "z": ("z", distances, length),
-        "redshift": ("z", _redshifts(cosmology, distances), REDSHIFT_ATTRS),
-    }
-    return xr.Dataset(
-        variables, coords, {DEFAULT_CUBE: _TEMPERATURE} if _TEMPERATURE in fields else {}
+        variable = xr.Variable((f"{name}_step", "x", "y", "z")[-len(shape) :], data, attrs | own)
+        variables[name] = variable[0] if shape[:-3] == (1,) else variable
+    coords = {d: (d, cell * np.arange(n), _LENGTH) for d, n in zip("xyz", shape[-3:], strict=True)}
+    if is_lightcone:
+        coords["z"] = "z", along, _LENGTH
+        coords["redshift"] = "z", _redshifts(cosmology, along), REDSHIFT_ATTRS
+    dataset = xr.Dataset(
+        variables, coords, {DEFAULT_CUBE: _TEMPERATURE} if _TEMPERATURE in arrays else {}
     )
+    return dataset.isel(z=slice(trim[0], shape[-1] - trim[1]))
+
+
+def _lightcone(file: Any) -> tuple[dict[str, Any], dict[str, str], Numbers]:
+    """Return the parameters, each field's path and the planes' distances."""
+    older = [file[name] for name in ("user_params", "cosmo_params") if name in file]
+    groups = [*older, *file.get("InputParameters", {}).values()]
+    distances = hdf5.labels(file, "distances" if "distances" in file else "lightcone_distances")
+    return (
+        _parameters(groups),
+        {name: f"lightcones/{name}" for name in file["lightcones"]},
+        distances,
+    )
+
+
+def _coeval(file: Any) -> tuple[dict[str, Any], dict[str, str], Numbers]:
+    """Return the parameters, the paths of the fields on the coarse grid, and the redshift."""
+    stages = {name: group for name, group in file.items() if "OutputFields" in group}
+    parameters = _parameters(
+        [g for s in stages.values() for g in s.get("InputParameters", {}).values()]
+    )
+    paths = {
+        name: f"{stage}/OutputFields/{name}"
+        for stage, group in stages.items()
+        for name, array in group["OutputFields"].items()
+        if array.ndim in (3, 4) and array.shape[-3] == parameters.get("HII_DIM")
+    }
+    redshifts = [group.attrs["redshift"] for group in stages.values() if "redshift" in group.attrs]
+    return parameters, paths, np.array(redshifts[0], float)
+
+
+def _parameters(groups: list[Any]) -> dict[str, Any]:
+    return {key: value for group in groups for key, value in group.attrs.items()}
+
+
+def _cell(parameters: dict[str, Any]) -> float:
+    """Version 4 stores only the size that it was given, and rounds the side down to whole Mpc."""
+    count = int(parameters["HII_DIM"])
+    side = int(count * parameters.get("LOWRES_CELL_SIZE_MPC", _DEFAULT_CELL))
+    return float(parameters.get("BOX_LEN", side)) / count
 
 
 def _cosmology(parameters: dict[str, Any]) -> Any:

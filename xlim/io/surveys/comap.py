@@ -23,7 +23,8 @@ _KINDS = {
     "noise": {"units": "K", "long_name": "standard deviation of the noise"},
     "hits": {"units": "1", "long_name": "number of samples"},
 }
-_SPLIT = re.compile(r"([A-Za-z]+)(\d+)")
+# The newer pipeline names a split in four characters, which may be digits, and then its half.
+_SPLITS = re.compile(r"([A-Za-z]\w{3})([01])"), re.compile(r"([A-Za-z]+)(\d+)")
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,10 @@ def read_comap(source: Source) -> xr.Dataset:
         "dec": ("dec", dec.ravel(), {"units": "deg"}),
         "ra": ("ra", ra.ravel(), {"units": "deg"}),
     }
-    return xr.Dataset(variables, coords, attrs | {DEFAULT_CUBE: next(iter(variables))})
+    dataset = xr.Dataset(variables, coords, attrs | {DEFAULT_CUBE: next(iter(variables))})
+    if "feed" in dataset.dims:
+        dataset.coords["feed_number"] = "feed", 1 + np.arange(dataset.sizes["feed"])
+    return dataset
 
 
 def _maps(file: Any, rank: int) -> Iterator[_Map]:
@@ -64,7 +68,7 @@ def _maps(file: Any, rank: int) -> Iterator[_Map]:
         if name in file:
             yield _Map(f"_{dim}", {(): name}, leading=(dim,)[: file[name].ndim - rank])
     for key in file.get("jackknives", ()):
-        if key.startswith("map_"):
+        if key.startswith("map_") and "_pca_" not in key:
             path = f"jackknives/{key}"
             yield _Map(key[3:], {(): path}, leading=(key[4:], "feed")[: file[path].ndim - rank])
     for name in file.get("multisplits", ()):
@@ -75,13 +79,18 @@ def _multisplits(file: Any, group: str, rank: int) -> Iterator[_Map]:
     """Gather keys such as ``map_elev0ambt1`` into arrays with a dimension for each split."""
     sets: dict[tuple[str, tuple[str, ...]], dict[tuple[int, ...], str]] = {}
     for key in file[group]:
-        if key.startswith("map_") and (parts := _SPLIT.findall(key)):
+        if key.startswith("map_") and "_pca_" not in key and (parts := _splits_in(key)):
             splits, place = zip(*parts, strict=True)
             dim = "saddlebag" if "_saddlebag_" in key else "feed"
             sets.setdefault((dim, splits), {})[tuple(map(int, place))] = f"{group}/{key}"
     for (dim, splits), paths in sets.items():
         suffix = "_".join(["", *([dim] if dim != "feed" else []), *splits])
         yield _Map(suffix, paths, splits, (dim,)[: file[next(iter(paths.values()))].ndim - rank])
+
+
+def _splits_in(key: str) -> list[tuple[str, str]]:
+    name = key.rpartition("_")[2]
+    return _SPLITS[not re.fullmatch(f"(?:{_SPLITS[0].pattern})+", name)].findall(name)
 
 
 def _variables(

@@ -26,7 +26,7 @@ def layout_of(source: Source) -> str:
     with opened(source) as file:
         if "_NCProperties" in file.attrs:
             return "netcdf"
-        if "lightcones" in file:
+        if "lightcones" in file or file.attrs.get("coeval"):
             return "21cmfast"
         names = set(file)
         if names & {"map_coadd", "map_beam", "map"} and names & {"freq", "freq_centers"}:
@@ -34,8 +34,7 @@ def layout_of(source: Source) -> str:
         if any("DIMENSION_LIST" in getattr(file.get(name), "attrs", ()) for name in names):
             return "netcdf"
     raise ValueError(
-        "it is HDF5, but not NetCDF, a COMAP map or a 21cmFAST lightcone. It holds "
-        f"{sorted(names)[:8]}."
+        f"it is HDF5, but not NetCDF, a COMAP map or a 21cmFAST box. It holds {sorted(names)[:8]}."
     )
 
 

@@ -11,7 +11,7 @@ from xlim._advice import Advice, Fix
 from xlim._warning import warn
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.io.source import Source, on_demand
-from xlim.io.surveys.npz import members
+from xlim.io.surveys.npz import members, pickled_numbers
 
 _AXES = {
     "ra": ("map_pixel_ra", "deg"),
@@ -21,7 +21,7 @@ _AXES = {
 _CUBES: dict[str, tuple[str, dict[str, str]]] = {
     "map_cube": ("intensity", {"units": "uK"}),
     "sigma": ("noise", {"units": "uK", "long_name": "standard deviation of the noise"}),
-    "cat_cube": ("cat_cube", {}),
+    "cat_cube": ("cat_cube", {"units": "uK"}),
     "cat_hits": ("cat_hits", {"units": "1"}),
 }
 
@@ -51,6 +51,15 @@ def read_limlam(source: Source) -> xr.Dataset:
     }
     if "sigma" in arrays and arrays["sigma"].shape == shape[2:]:
         variables["noise"] = xr.Variable("frequency", arrays["sigma"].whole(), _CUBES["sigma"][1])
+    if (
+        "sigma" in arrays
+        and arrays["sigma"].shape == ()
+        and arrays["sigma"].dtype.kind == "f"
+        and arrays["sigma"].whole() > 0
+    ):
+        # The integer 1 stands for no noise.
+        variables["noise"] = xr.Variable((), arrays["sigma"].whole(), _CUBES["sigma"][1])
+        variables["intensity"].attrs["noise"] = f"{float(variables['noise'])!r} uK"
     if "noise" in variables:
         variables["intensity"].attrs[ANCILLARY] = "noise"
     warn(
@@ -67,11 +76,14 @@ def read_limlam(source: Source) -> xr.Dataset:
     return xr.Dataset(variables, coords, {DEFAULT_CUBE: "intensity"})
 
 
-def with_sky_positions(halos: Any) -> Any:
+def with_sky_positions(halos: Any, source: Source) -> Any:
     """Add RA and Dec to a table of limlam_mocker's halos. Any other table is left as it is."""
     if {"x", "y", "z", "zhalo"} <= set(halos.colnames) and "ra" not in halos.colnames:
         x, y, z = (np.asarray(halos[name], float) for name in "xyz")
-        halos["ra"], halos["dec"] = np.degrees([np.arctan2(-x, z), np.arctan2(y, np.hypot(x, z))])
+        # A subfield's map is centred on it, though its halos keep the whole field's x, y and z.
+        header = pickled_numbers(source, "cosmo_header", ("cen_x_fov", "cen_y_fov"))
+        angles = np.degrees([np.arctan2(-x, z), np.arctan2(y, np.hypot(x, z))])
+        halos["ra"], halos["dec"] = angles - np.array(header)[:, None]
         for name in "xyz":
             halos[name].unit = "Mpc"
     return halos

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import pickletools
+import re
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from xlim._types import Numbers
 from xlim.io.files import FileError
 from xlim.io.source import Source, Window, require_unpackable
 
-_BYTES_AT_ONCE = 2**24
+_BYTES_AT_ONCE, _LARGEST_PICKLE = 2**24, 2**16
+_IN_SCALAR = re.compile(r"numpy.*|scalar|dtype|f[48]|[<>|]")
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Member:
         """Read all of it."""
         size = math.prod(self.shape) * self.dtype.itemsize
         require_memory(size, f"Reading '{self.source.name}'", "Split the file.")
+        if not self.shape:
+            return replace(self, shape=(1,)).whole().reshape(())
         return self(tuple(slice(0, length) for length in self.shape))
 
     def __call__(self, window: Window) -> Numbers:
@@ -57,7 +62,7 @@ class Member:
 
 
 def members(source: Source) -> dict[str, Member]:
-    """List an archive's arrays, leaving out scalars and pickled objects."""
+    """List an archive's arrays, leaving out pickled objects."""
     found = {}
     with source.path() as path, zipfile.ZipFile(path) as archive:
         entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
@@ -74,7 +79,7 @@ def members(source: Source) -> dict[str, Member]:
                     formats.read_array_header_1_0 if first else formats.read_array_header_2_0
                 )(file)
                 member = Member(source, entry.filename, *header, file.tell())
-            if member.dtype.hasobject or not member.shape:
+            if member.dtype.hasobject:
                 continue
             if member.offset + math.prod(member.shape) * member.dtype.itemsize > entry.file_size:
                 raise FileError(
@@ -82,3 +87,30 @@ def members(source: Source) -> dict[str, Member]:
                 )
             found[entry.filename.removesuffix(".npy")] = member
     return found
+
+
+def pickled_numbers(source: Source, name: str, keys: tuple[str, ...]) -> list[float]:
+    """Return numbers of a small pickled dictionary, or 0 for any that it lacks.
+
+    The pickle is only disassembled: nothing in it is run.
+    """
+    with source.path() as path, zipfile.ZipFile(path) as archive:
+        if f"{name}.npy" not in archive.namelist():
+            return [0.0] * len(keys)
+        with archive.open(f"{name}.npy") as file:
+            content = file.read(_LARGEST_PICKLE)
+    if not any(key.encode() in content for key in keys):
+        return [0.0] * len(keys)
+    found, key = dict.fromkeys(keys, 0.0), None
+    for opcode, value, _ in pickletools.genops(content[content.index(b"\n") + 1 :]):
+        if isinstance(value, str) and value in keys:
+            key = value
+        elif key and isinstance(value, bytes) and len(value) in (4, 8):  # a NumPy scalar
+            found[key], key = float(np.frombuffer(value, f"<f{len(value)}")[0]), None
+        elif opcode.name in ("BINUNICODE", "SHORT_BINUNICODE") and not _IN_SCALAR.fullmatch(
+            str(value)
+        ):
+            key = None  # the next key has begun, so this one held no float
+        elif key and isinstance(value, float):
+            found[key], key = value, None
+    return list(found.values())
