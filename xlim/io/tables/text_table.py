@@ -8,11 +8,12 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from xlim._advice import Advice
 from xlim._deferred import table
 from xlim._limits import require_memory
 from xlim._warning import warn
@@ -30,6 +31,14 @@ _DESCRIBED = {
     r"\s*# %ECSV": "ascii.ecsv",
     r"#\s+1\s+\w+.*\n#\s+\d+\s+\w+": "ascii.sextractor",
     r"(\\.*\n)*\|.*\n\| *(double|float|real|int|long|char) *\|": "ascii.ipac",
+    r"(?:.*\n){0,200}?Byte-by-byte Description of file": "ascii.cds",
+    r"#K \w+ +=": "ascii.daophot",
+    r"(?:%.*\n|\s)*\\begin\{deluxetable": "ascii.aastex",
+    r"(?:.*\n){0,20}?.*\\begin\{tabular": "ascii.latex",
+    r"(?i)\s*<(!doctype html|html|table)": "ascii.html",
+    r"(?:#.*\n)*.*\t.*\n\d*[NS](\t\d*[NS])+\n": "ascii.rdb",
+    r"=+( +=+)+ *\n.*\n=+( +=+)+ *\n": "ascii.rst",
+    r"(?:#.*\n)*<HEADER>\n": "ascii.tdat",
 }
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED, _LONGEST_LINE = 2000, 100_000
@@ -45,6 +54,7 @@ class Wanted:
     locate: Callable[[list[str]], list[str]]  # two of a header's names, or none
     by_number: bool  # so that there need be no header
     advice: str
+    refuses: Callable[[str], bool] = lambda _: False  # a heading that must not be passed over
 
 
 def read_text_table(path: str, wanted: Wanted) -> Any:
@@ -54,10 +64,10 @@ def read_text_table(path: str, wanted: Wanted) -> Any:
     with source.path() as unpacked, open(unpacked, "rb") as file:
         text = _decoded(file.read())
     for pattern, name in _DESCRIBED.items():
-        if re.match(pattern, text):
+        if re.match(pattern, text[:_LONGEST_LINE]):
             return table.Table.read(text.strip().split("\n"), format=name, guess=False)
     header = _find_header(text, wanted)
-    body, units = _without_units_row(text[header.end :], header)
+    body, units = _without_units_row(_without_dittos(text[header.end :], header), header)
     _report_commented_rows(path, body, header)
     result = table.Table.from_pandas(_rows(body, header))
     for name, unit in units.items():
@@ -77,6 +87,17 @@ class _Header:
         return len(cells) > max(self.places) and all(
             looks_like_position(cells[i]) for i in self.places
         )
+
+    def for_row(self, line: str, wanted: Wanted) -> _Header | None:
+        """Return this header as the first row reads it: by another separator, or with no gaps."""
+        named = [name for name in self.names if name.strip("_")]
+        count = len(_cells(line, self.delimiter))
+        if self.delimiter == "\t" and len(named) == count < len(self.names):  # lined up by tabs
+            places = [named.index(name) for name in wanted.locate(named)]
+            return replace(self, names=named, places=places).for_row(line, wanted)
+        others = [d for d in _DELIMITERS if count == 1 and len(_cells(line, d)) == len(self.names)]
+        headers = (replace(self, delimiter=each) for each in (self.delimiter, *others))
+        return next((header for header in headers if header.fits(line)), None)
 
 
 def _decoded(content: bytes) -> str:
@@ -106,7 +127,7 @@ def _lines(text: str) -> Iterator[tuple[str, int, int]]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
-        line = " ".join(line.split())
+        line = re.sub(r"[ \t]+", " ", line.strip())
     return [
         cell.strip()
         for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -116,32 +137,47 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _find_header(text: str, wanted: Wanted) -> _Header:
     """Return the last line that names the columns before the first that holds values."""
     found: list[_Header] = []
+    heading = ""
     for line, start, end in _lines(text):
         if not re.match(_COMMENT, line):
             for earlier in reversed(found[-20:]):
-                if earlier.fits(line):
-                    return earlier
+                if fitting := earlier.for_row(line, wanted):
+                    return fitting
         for delimiter in _DELIMITERS:
             if header := _as_header(line, delimiter, end, wanted):
                 if header.fits(re.sub(_COMMENT, "", line, count=1)) and re.match(_COMMENT, line):
                     break  # a row that was commented out
                 if wanted.by_number and header.fits(line):
+                    if wanted.refuses(heading):
+                        raise ValueError(
+                            Advice(f"its header, {heading[:80]!r}, does not name ", wanted.advice)
+                        )
                     names = [f"col{number}" for number in range(len(header.names))]
                     return _Header(names, delimiter, header.places, start)
                 found.append(header)
                 break
+        heading = line if re.search(r"[^\W\d_]", line) else heading
     if found:
         return found[0]
-    first = next((line[:80] for line, _, _ in _lines(text) if not re.match(_COMMENT, line)), "")
-    raise ValueError(f"it starts {first!r}, and no line names {wanted.advice}")
+    starts = [line[:160] for line, _, _ in _lines(text)]
+    data = next((n for n, line in enumerate(starts) if not re.match(_COMMENT, line)), 0)
+    shown = " and ".join(map(repr, starts[max(0, data - 1) : data + 1])) or "''"
+    raise ValueError(Advice(f"it starts {shown}, and no line names ", wanted.advice))
 
 
 def _as_header(line: str, delimiter: str, end: int, wanted: Wanted) -> _Header | None:
     line = re.sub(r"^\s*[#%]+ *(?![,;\t])", "", line)
     if delimiter == " ":
+        line = re.sub(r"(?i)\b(log_?10|lg|ln|log)\s+", r"\1_", line)
         line = re.sub(r"\s+(?=[(\[])", "", line)  # "Dec (deg)" is one name
+        line = re.sub(
+            r"\[[^\[\]]{,80}\]|\([^()]{,80}\)",
+            lambda unit: unit[0].replace(" ", "\N{NO-BREAK SPACE}"),
+            line,
+        )
     names: list[str] = []
     for name in _cells(line, delimiter)[:5000]:
+        name = name.replace("\N{NO-BREAK SPACE}", " ")
         while not name or name in names:
             name += "_"
         names.append(name)
@@ -149,26 +185,70 @@ def _as_header(line: str, delimiter: str, end: int, wanted: Wanted) -> _Header |
     return _Header(names, delimiter, places, end) if places else None
 
 
+def _without_dittos(body: str, header: _Header) -> str:
+    """Keep a lone quotation mark, for "the same again", from joining rows into one cell."""
+    if '"' not in body:
+        return body
+    gap = r"[ \t]" if header.delimiter == " " else re.escape(header.delimiter)
+    lone = re.compile(rf'(?:^|(?<={gap})) *" *(?={gap}|$)')
+    lines = body.split("\n")
+    for number, line in enumerate(lines):
+        if (
+            '"' in line
+            and '"' not in (plain := lone.sub("ditto", line))
+            and (header.fits(plain) or not header.fits(line))
+        ):
+            lines[number] = (
+                plain
+                if line.count('"') % 2 or len(_cells(line, header.delimiter)) < len(header.names)
+                else line
+            )
+    return "\n".join(lines)
+
+
 def _without_units_row(body: str, header: _Header) -> tuple[str, dict[str, str]]:
     """Skip a row of units and a rule under the header, and return the units."""
     units: dict[str, str] = {}
     skipped = 0
     for line, _, end in _lines(body):
-        cells = [cell.strip("()[]") for cell in _cells(line.lstrip("# "), header.delimiter)]
-        stated = [cells[place] for place in header.places if place < len(cells)]
         if _RULE.fullmatch(line):
             skipped = end
-        elif not units and len(cells) == len(header.names) and all(map(_is_unit, stated)):
-            units, skipped = dict(zip(header.names, cells, strict=True)), end
-        else:
+        elif units or not (units := _units_in(line, header)):
             break
+        else:
+            skipped = end
     return body[skipped:], units
 
 
+def _units_in(line: str, header: _Header) -> dict[str, str]:
+    """Read a row of units. It may stop short, if the columns that have none come last."""
+    for delimiter in header.delimiter, *_DELIMITERS:
+        cells = [
+            re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell)
+            for cell in _cells(line.lstrip("# "), delimiter)
+        ]
+        if (
+            len(cells) > max(header.places)
+            and len(cells) <= len(header.names)
+            and all(_is_unit(cells[i]) for i in header.places)
+        ):
+            return dict(zip(header.names, cells, strict=False))
+    words = re.findall(r"[^\s,;|#()\[\]]+", line)
+    if any(_is_unit(word) and not word.lower().startswith("deg") for word in words) and all(
+        map(_is_unit, words)
+    ):
+        raise ValueError(
+            f"its row of units, {line[:80]!r}, does not line up with {header.names[:30]}. Give one "
+            "for each column."
+        )
+    return {}
+
+
 def _is_unit(cell: str) -> bool:
+    angle = r"(deg|rad|hour|arc)\w*|°|h|hrs?|[hd]+\W?m+\W?s+|km ?/ ?s"
     return bool(
         re.fullmatch(
-            r"(deg|rad|hour|arc)\w*|°|h|[hd]+\W?m+\W?s+|c?[kmg]pc.{0,6}",
+            rf"{angle}|.{{0,20}}(?<![a-z])c?[kmg]pc.{{0,20}}|[mun]?K\^?2",
             cell.strip('"'),
             re.IGNORECASE,
         )
@@ -210,6 +290,8 @@ def _rows(body: str, header: _Header) -> pd.DataFrame:
         raise ValueError(f"its rows do not fit its header: {error}") from None
     if spaces and rows[header.names[-1]].isna().any():
         _require_even_rows(body, header)
+    if '"' in body:
+        _require_no_swallowed_row(rows, header)
     return rows
 
 
@@ -226,3 +308,15 @@ def _require_even_rows(body: str, header: _Header) -> None:
                 f"{len(header.names)}: {line[:80]!r}. Quote cells that hold the separator, and "
                 "write nan in empty ones."
             )
+
+
+def _require_no_swallowed_row(rows: pd.DataFrame, header: _Header) -> None:
+    """Refuse a stray quotation mark, which makes one cell of all the rows up to the next."""
+    for name in rows.select_dtypes(exclude="number"):
+        for row, cell in enumerate(rows[name]):
+            if isinstance(cell, str) and any(map(header.fits, cell.split("\n")[1:])):
+                raise ValueError(
+                    f"in row {row + 1}, a quotation mark in {name!r} opens a cell that runs over "
+                    "the "
+                    "next rows. Remove it, or close it."
+                )
