@@ -124,7 +124,6 @@ def test_a_row_that_starts_with_a_hash_is_never_dropped_silently():
         ("ra,dec,z\n1,5,2,5,3,5\n", "line 1 below its header has 6 cells"),
         ("id ra dec z\n1 10 20 3\n10 20 3\n", "line 2 below its header has 3 cells"),
         ('x,y,z\n"1,234",2,3\n', "decimals or thousands"),
-        ("RA (B1950),Dec (B1950),z\n1,2,3\n", "B1950"),
         ("", "is empty"),
     ],
 )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xlim._types import Numbers
+from xlim.cube.bare import bare
 from xlim.cube.quantities import conversion, known_unit
 
 MISSING = (
@@ -31,7 +32,9 @@ _SEXAGESIMAL = re.compile(
     rf"(?:{_PART} *(?:s|\"|''|\N{{DOUBLE PRIME}}|\N{{RIGHT DOUBLE QUOTATION MARK}})?)?)?)?"
 )
 _HOURS = re.compile(r"h|hrs?|hours?|hourangle|h+\W?m+\W?s+", re.IGNORECASE)
-_NOT_UNITS = re.compile(r"|j2000(\.0)?|icrs|fk5|d+\W?m+\W?s+|sexagesimal", re.IGNORECASE)
+_NOT_UNITS = re.compile(
+    r"|[jb]?(2000|1950)(\.0)?|icrs|fk[45]|d+\W?m+\W?s+|sexagesimal", re.IGNORECASE
+)
 _SENTINEL = -99
 
 
@@ -49,8 +52,7 @@ def numbers_in(column: Any, name: str, *, small: bool = False) -> Numbers:
     if column.ndim != 1:
         raise ValueError(f"column {name!r} holds several values in each row.")
     if column.dtype.kind in "fiub":
-        values = np.asarray(column, float)
-        return np.where(column.mask, np.nan, values) if np.ma.is_masked(column) else values
+        return np.asarray(bare(column), float)
     texts = _texts(column)
     if not small:
         _refuse_doubtful_commas(texts, name)
