@@ -118,3 +118,33 @@ def test_randoms_leave_no_print_of_the_selection_or_the_weights(method, weights)
 
     contrast = grid.lim.grid_catalog(sample(), randoms=sample(), weights=weights, method=method)
     assert abs(contrast.coarsen(z=20, y=10, x=10).mean()).max() < 0.04
+
+
+@pytest.mark.parametrize("with_randoms", [False, True])
+def test_shot_noise_follows_weights_that_change_with_distance(with_randoms):
+    def scattered(count, seed):
+        z, y, x = np.random.default_rng(seed).uniform(-0.5, [[7.5], [15.5], [15.5]], (3, count))
+        return {"x": x, "y": y, "z": z, "w": np.where(z < 3.5, 0.2, 1)}
+
+    options = {"randoms": scattered(80_000, 1)} if with_randoms else {"mean": "channel"}
+    galaxies = box((8, 16, 16), (1, 1, 1)).lim.grid_catalog(
+        scattered(20_000, 0), weights="w", **options
+    )
+    for half in galaxies[:4], galaxies[4:]:
+        assert float((half.shot_noise**2).mean() / half.var()) == pytest.approx(1, abs=0.12)
+
+
+def test_positions_that_fill_only_a_corner_are_warned_of_unless_they_have_a_unit():
+    cube = xlim.mock.empty_box((4, 4, 4), voxel_size="10 Mpc/h")
+    halos = dict(zip("zyx", 10 * (np.indices((4, 4, 4)).reshape(3, -1) + 0.5), strict=True))
+    with pytest.warns(xlim.XlimWarning, match="only a corner"):
+        cube.lim.grid_catalog(halos)
+    assert not cube.lim.grid_catalog({f"{name} (Mpc/h)": v for name, v in halos.items()}).any()
+
+
+@pytest.mark.filterwarnings("ignore:Of 2 objects")
+def test_a_bad_weight_matters_only_inside_the_cube():
+    catalog = {"x": [1, 999], "y": [1, 1], "z": [1, 1]}
+    assert box().lim.grid_catalog(catalog, weights=[1, -7]).n_objects == 1
+    with pytest.raises(ValueError, match="row 1 of the catalogue has -7"):
+        box().lim.grid_catalog(catalog, weights=[-7, 1])

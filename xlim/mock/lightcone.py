@@ -26,8 +26,9 @@ from xlim.mock.emission import scatter_factor
 from xlim.mock.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
 from xlim.mock.sampling import densities, draw_halos
 from xlim.mock.star_formation import StarFormation, star_formation_rate
-from xlim.observe.gridding import places_in
+from xlim.observe.objects import places_in
 
+_NEARLY_FLAT = 1e-5
 _HALO_STREAM = 103
 _BINS_PER_GROUP = 17  # a third of a dex, over which faint halos are summed
 _BYTES_PER_HALO = 80
@@ -293,9 +294,13 @@ def voxel_volumes(aligned: AlignedCubes) -> Numbers:
     """Return the true comoving volume of a voxel in each channel, in Mpc^3."""
     if aligned.axes.is_box:
         return np.full(aligned.grid.shape[0], aligned.grid.voxel_volume)
-    spheres = load_cosmology(cosmology_of(aligned.first)).comoving_volume(
-        band_of(aligned.first, aligned.axes.los).edges
-    )
+    cosmology = load_cosmology(cosmology_of(aligned.first))
+    edges = band_of(aligned.first, aligned.axes.los).edges
+    # With a curvature this slight, astropy's closed form loses all its digits.
+    if 0 < abs(cosmology.Ok0) < _NEARLY_FLAT:
+        spheres = 4 / 3 * np.pi * cosmology.comoving_distance(edges) ** 3
+    else:
+        spheres = cosmology.comoving_volume(edges)
     pixel = abs(np.linalg.det(np.radians(sky_grid(aligned.first, aligned.axes).jacobian())))
     return np.abs(np.diff(spheres.to_value("Mpc3"))) * pixel / (4 * np.pi)
 

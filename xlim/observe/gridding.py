@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,19 +14,17 @@ from xlim._types import Array, CatalogLike, Numbers
 from xlim._warning import warn
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
-from xlim.cube.attributes import h_of, inherited
+from xlim.cube.attributes import inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
-from xlim.cube.quantities import conversion
 from xlim.cube.shot_noise import grid_record
-from xlim.cube.voxels import to_voxels
-from xlim.io.tables.catalog import has_column, load_catalog, numeric_column
-from xlim.io.tables.columns import position_names
-from xlim.observe.deposit import deposit, nearest, shares
+from xlim.io.tables.catalog import has_column, load_catalog
+from xlim.observe.deposit import nearest
+from xlim.observe.objects import Gridder, Objects, none_inside, warn_if_in_a_corner
+from xlim.observe.shot_variance import local_weight
 
 # Below this, dividing by the randoms adds much noise and masks voxels by chance.
 _FEW_RANDOMS_PER_VOXEL = 5
-_OBJECTS_AT_ONCE = 2**18
 _CLOUD_VARIANCE = (2 / 3) ** 3  # of a cloud-in-cell count, over that of a nearest-cell one
 
 
@@ -93,10 +91,13 @@ def grid_catalog(
     """
     template = grid_of(cube)
     _check_options(method, mean, selection, randoms, periodic and not template.axes.is_box)
-    grid = _Gridder(template, method == "cic", periodic)
-    objects = grid.locate(load_catalog(catalog, columns, box=template.axes.is_box), weights)
+    grid = Gridder(template, method == "cic", periodic)
+    loaded = load_catalog(catalog, columns, box=template.axes.is_box)
+    objects, unclustered = grid.locate(loaded, weights), None
     if randoms is None:
-        relative, excess = _completeness(template, selection), 0.0
+        if selection is None:
+            warn_if_in_a_corner(loaded, objects, template)
+        relative = _completeness(template, selection)
         covered = np.broadcast_to(relative, grid.shape)[tuple(nearest(objects.voxels))] > 0
         by_channel = np.broadcast_to(relative, grid.shape).sum(axis=(1, 2))
         objects = objects.keep(covered)
@@ -105,10 +106,9 @@ def grid_catalog(
         unclustered = _located_randoms(table, weights, grid)
         objects = objects.keep(_among(objects, unclustered, grid))
         relative, by_channel = _divisor(unclustered, grid), grid.by_channel(unclustered)
-        excess = objects.weights.sum() * np.square(unclustered.weights / by_channel.sum()).sum()
     total = objects.weights.sum()
     if not total > 0:
-        raise _none_inside(objects, "catalogue")
+        raise none_inside(objects, "catalogue")
     observed = grid.by_channel(objects) if mean == "channel" else total
     exposure = by_channel if mean == "channel" else by_channel.sum()
     expected = relative * np.reshape(
@@ -116,74 +116,8 @@ def grid_catalog(
     )
     expected = np.where(expected > 0, expected, np.nan)
     contrast = template.cube(grid.counts(objects) / expected - 1, _attrs(template, objects))
-    variance = (np.square(objects.weights).sum() / total + excess) / expected
+    variance = local_weight(objects, unclustered, grid) / expected
     return _with_shot_noise(contrast.rename("galaxies"), template, np.sqrt(variance), objects)
-
-
-@dataclass(frozen=True)
-class _Objects:
-    voxels: Numbers
-    weights: Numbers
-    n_outside: int
-    n_missing: int
-
-    def keep(self, kept: Numbers) -> _Objects:
-        if kept.all():
-            return self
-        n_outside = self.n_outside + int((~kept).sum())
-        return _Objects(self.voxels[:, kept], self.weights[kept], n_outside, self.n_missing)
-
-
-class _Gridder:
-    def __init__(self, template: AlignedCubes, cloud: bool, periodic: bool) -> None:
-        self._cube, self._axes = template.first, template.axes
-        self.shape = tuple(self._cube.sizes[dim] for dim in self._axes.dims)
-        self.cloud, self._periodic = cloud, periodic
-
-    def locate(self, catalog: Any, weights: Any, what: str = "catalogue") -> _Objects:
-        weight = _weights(catalog, weights)
-        places, sizes = places_in(catalog, self._cube, self._axes), np.array(self.shape)[:, None]
-        voxels, parts, n_missing = np.empty((3, len(weight))), [], 0
-        for start in range(0, len(weight), _OBJECTS_AT_ONCE):
-            part = slice(start, start + _OBJECTS_AT_ONCE)
-            some = {name: values[part] for name, values in places.items()}
-            n_missing += int(np.isnan(list(some.values())).any(axis=0).sum())
-            found = to_voxels(self._cube, self._axes, some)
-            if self._periodic:
-                found = np.minimum((found + 0.5) % sizes, sizes * (1 - 1e-15)) - 0.5
-            voxels[:, part] = found
-            parts.append(((found + 0.5 >= 0) & (found + 0.5 < sizes)).all(axis=0))
-        inside = np.concatenate(parts) if parts else np.zeros(0, bool)
-        objects = _Objects(voxels, weight, -n_missing, n_missing).keep(inside)
-        if not inside.any():
-            raise _none_inside(objects, what)
-        return objects
-
-    def counts(self, objects: _Objects) -> Array:
-        options = {
-            "cloud": self.cloud,
-            "periodic": self._periodic,
-            "lazy": is_lazy(self._cube.data),
-        }
-        return deposit(objects.voxels, objects.weights, self.shape, **options)
-
-    def by_channel(self, objects: _Objects) -> Numbers:
-        parts = shares(objects.voxels[0], self.shape[0], self.cloud, self._periodic)
-        return np.sum(
-            [np.bincount(z, objects.weights * f, self.shape[0]) for z, f in parts], axis=0
-        )
-
-
-def places_in(catalog: Any, cube: xr.DataArray, axes: Any) -> dict[str, Numbers]:
-    """Return a loaded catalogue's positions as `to_voxels` takes them."""
-    places = {
-        name: np.asarray(catalog[name]) for name in position_names(catalog.colnames, axes.is_box)
-    }
-    for axis in axes.all if axes.is_box else ():
-        unit = catalog[axis.kind].unit or cube[axis.name].attrs.get("units", "Mpc")
-        factor = conversion(str(unit), "Mpc", f"Column {axis.kind!r}", h=h_of(cube))
-        places[axis.kind] = places[axis.kind] * factor
-    return places
 
 
 def _check_options(method: str, mean: str, selection: Any, randoms: Any, wraps_sky: bool) -> None:
@@ -201,21 +135,6 @@ def _check_options(method: str, mean: str, selection: Any, randoms: Any, wraps_s
             raise ValueError(message)
 
 
-def _weights(catalog: Any, weights: Any) -> Numbers:
-    if weights is None:
-        return np.ones(len(catalog))
-    values = (
-        numeric_column(catalog, weights)
-        if isinstance(weights, str)
-        else np.ma.filled(np.ma.asarray(weights, float), np.nan)
-    )
-    if values.shape != (len(catalog),):
-        raise ValueError(f"There are {len(catalog)} objects, but weights of shape {values.shape}.")
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError("The objects' weights must be finite and not negative.")
-    return np.asarray(values)
-
-
 def _completeness(template: AlignedCubes, selection: xr.DataArray | None) -> Numbers:
     values = template.array(
         per_voxel(1.0 if selection is None else selection, template.first, "selection")
@@ -227,16 +146,16 @@ def _completeness(template: AlignedCubes, selection: xr.DataArray | None) -> Num
     return np.nan_to_num(values.astype(float))
 
 
-def _located_randoms(catalog: Any, weights: Any, grid: _Gridder) -> _Objects:
+def _located_randoms(catalog: Any, weights: Any, grid: Gridder) -> Objects:
     shared = isinstance(weights, str) and has_column(catalog, weights)
     randoms = grid.locate(catalog, weights if shared else None, "randoms")
     randoms = randoms.keep(randoms.weights > 0)
     if not randoms.weights.size:
-        raise _none_inside(randoms, "randoms")
+        raise none_inside(randoms, "randoms")
     return randoms
 
 
-def _divisor(randoms: _Objects, grid: _Gridder) -> Array:
+def _divisor(randoms: Objects, grid: Gridder) -> Array:
     """Count the randoms, and add one to each voxel that has any.
 
     The inverse of a Poisson count r is high by a share 1 / r, which would print the selection on
@@ -249,7 +168,7 @@ def _divisor(randoms: _Objects, grid: _Gridder) -> Array:
     return np.where(counts > 0, counts + one * (_CLOUD_VARIANCE if grid.cloud else 1), 0)
 
 
-def _among(objects: _Objects, randoms: _Objects, grid: _Gridder) -> Numbers:
+def _among(objects: Objects, randoms: Objects, grid: Gridder) -> Numbers:
     """Return which objects lie in a voxel that holds randoms."""
     cells = [
         np.ravel_multi_index(tuple(nearest(each.voxels)), grid.shape) for each in (objects, randoms)
@@ -263,15 +182,7 @@ def _among(objects: _Objects, randoms: _Objects, grid: _Gridder) -> Numbers:
     return np.isin(cells[0], occupied)
 
 
-def _none_inside(objects: _Objects, what: str) -> ValueError:
-    return ValueError(
-        f"No object of the {what} counts inside the cube: {objects.n_outside} fell outside and "
-        f"{objects.n_missing} have no position. Check the cube's line, the columns' units and the "
-        "weights."
-    )
-
-
-def _attrs(template: AlignedCubes, objects: _Objects) -> dict[str, Any]:
+def _attrs(template: AlignedCubes, objects: Objects) -> dict[str, Any]:
     counts = {
         "n_objects": len(objects.weights),
         "n_outside": objects.n_outside,
@@ -288,7 +199,7 @@ def _attrs(template: AlignedCubes, objects: _Objects) -> dict[str, Any]:
 
 
 def _with_shot_noise(
-    contrast: xr.DataArray, template: AlignedCubes, sigma: Array, objects: _Objects
+    contrast: xr.DataArray, template: AlignedCubes, sigma: Array, objects: Objects
 ) -> xr.DataArray:
     contrast = contrast.assign_attrs(grid_record(contrast))
     if sigma.size == 1:

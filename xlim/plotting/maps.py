@@ -17,7 +17,7 @@ from xlim.cube.spectral import base_labels
 from xlim.cube.tracers import on_redshift_axis
 from xlim.cube.voxels import to_voxels
 from xlim.io.tables.catalog import load_catalog
-from xlim.observe.gridding import places_in
+from xlim.observe.objects import places_in
 from xlim.plotting.labels import AS_TEXT, add_colour_bar, label, label_axes, require_no_extras
 
 _SATURATED = 0.2  # per cent of the pixels
