@@ -1,3 +1,4 @@
+import astropy.units as u
 import h5py
 import numpy as np
 import pytest
@@ -117,3 +118,12 @@ def test_matching_the_beams_of_a_dataset_leaves_its_galaxies_alone():
     cubes = {"co": sky().lim.assign(beam="3 arcmin"), "galaxies": sky().assign_attrs(units="1")}
     matched = xlim.stack_tracers(cubes).lim.match_beam("5 arcmin")
     assert_close(matched.galaxies.values, cubes["galaxies"].values)
+
+
+@pytest.mark.parametrize("fwhm", [None, "6 arcmin"])
+def test_the_beam_of_a_flagged_channel_does_not_count(fwhm):
+    widths = np.where(np.arange(16) == 3, 40, np.linspace(5, 4, 16))
+    cube = sky().lim.assign(beam=widths * u.arcmin)
+    matched = cube.where(cube.frequency != cube.frequency[3]).lim.match_beam(fwhm)
+    assert matched.lim.beam.major.to_value("arcmin") == pytest.approx(6 if fwhm else 5)
+    assert cube.lim.match_beam().lim.beam.major.to_value("arcmin") == pytest.approx(40)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xlim._types import Array, Numbers
@@ -28,6 +29,7 @@ _FWHM_SQUARED = 8 * math.log(2)  # in variances
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
 _RINGING_SIGMA, _RINGING_REACH = 1.6, 16
+_OUTLYING_AREA = 1.2
 _ROUNDING = 1e-6  # FITS beam tables are single precision
 
 
@@ -80,6 +82,7 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
         It must record its beam. In a Dataset, galaxy contrasts that do not are left alone.
     fwhm : quantity or Beam, optional
         The beam to end with. By default, each cube's widest, enlarged to hold all its others.
+        An outlying beam in a channel with no data does not count.
     periodic : bool
         Let the beam wrap round the map's edges.
 
@@ -98,7 +101,7 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
         if isinstance(cube, xr.Dataset) and is_dimensionless(each) and not beams.beam(each):
             return each
         aligned = AlignedCubes([each])
-        present = beams.required_beam(each, aligned.axes, "match_beam")
+        present = _without_flagged(aligned, beams.required_beam(each, aligned.axes, "match_beam"))
         wanted = _enclosing(present)
         if fwhm is not None:
             wanted = beams.beam_matrices(fwhm, each, aligned.axes, "fwhm")
@@ -108,9 +111,31 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
                 f"The beam to match is narrower than the present one, which reaches "
                 f"{beams.ellipses(present)[0].max() * scale:.5g} {unit}. Ask for a wider one."
             )
-        return _with_gaussian(aligned, wanted - present, periodic)
+        attrs = beams.with_beam(each.attrs, present, each, aligned.axes)
+        return _with_gaussian(
+            AlignedCubes([each.drop_attrs(deep=False).assign_attrs(attrs)]),
+            wanted - present,
+            periodic,
+        )
 
     return map_channels(match, cube)
+
+
+def _without_flagged(aligned: AlignedCubes, matrices: Numbers) -> Numbers:
+    """Give the median beam to channels with no data, whose own an imager may have made huge.
+
+    Only channels whose beam stands out are read.
+    """
+    areas = beams.solid_angle(matrices)
+    typical = scipy.ndimage.median_filter(areas, max(5, len(areas) // 4), mode="mirror")
+    suspects = np.flatnonzero(areas > _OUTLYING_AREA * typical)
+    if not suspects.size:
+        return matrices
+    planes = np.moveaxis(aligned.arrays[0][..., suspects, :, :], -3, 0)
+    is_empty = np.asarray(np.isnan(planes).all(axis=tuple(range(1, planes.ndim))))
+    mended = matrices.copy()
+    mended[suspects[is_empty]] = matrices[np.argsort(areas)[(len(areas) - 1) // 2]]
+    return mended
 
 
 def _enclosing(matrices: Numbers) -> Numbers:
