@@ -5,12 +5,16 @@ import sys
 import astropy.units as u
 import numpy as np
 import pytest
+import scipy
 import xarray as xr
+from astropy import cosmology as cosmo
 from astropy.cosmology import FlatLambdaCDM, Planck18
 
 import xlim
 from tests.support import assert_close, public, sky
 from xlim import mock
+from xlim.cube.aligned import AlignedCubes
+from xlim.mock.lightcone import voxel_volumes
 
 COMAP = mock.HaloModel(FlatLambdaCDM(70, 0.286, Ob0=0.047), sigma8=0.82, n_s=0.96)
 MASSES = np.geomspace(1e10, 1e16, 1200)
@@ -227,3 +231,30 @@ def test_the_units_of_a_users_halos_and_rates_are_read():
     assert rate((1e11 * u.Msun).to("kg"), 3.0) == pytest.approx(10)
     with pytest.raises(ValueError, match="not logarithms"):
         mock.catalog_lightcone(sky(), {"ra": [170], "dec": [52.5], "z": [2.84], "mass": [12.0]})
+
+
+@pytest.mark.parametrize(
+    "cosmology",
+    [
+        cosmo.LambdaCDM(70, 0.3, 0.6, Ob0=0.05),
+        cosmo.wCDM(70, 0.3, 0.6, w0=-0.8, Ob0=0.05),
+        cosmo.w0waCDM(70, 0.3, 0.8, w0=-0.9, wa=-0.3, Ob0=0.05),
+        cosmo.Flatw0waCDM(70, 0.3, w0=-0.9, wa=0.3, Ob0=0.05),
+        cosmo.LambdaCDM(67, 0.32, 0.68, Ob0=0.05),
+    ],
+)
+def test_growth_and_volumes_are_right_in_any_cosmology(cosmology):
+    def slopes(a, state):
+        rate = cosmology.efunc(1 / a - 1)
+        return state[1] / (a**3 * rate), 1.5 * cosmology.Om0 * state[0] / (a**2 * rate)
+
+    start = 1e-3, 1e-9 * cosmology.efunc(999)
+    solved = scipy.integrate.solve_ivp(
+        slopes, (1e-3, 1), start, t_eval=[0.25, 1], rtol=1e-8, atol=1e-12
+    )
+    model = xlim.mock.HaloModel(cosmology, sigma8=0.8, n_s=0.96)
+    assert model.growth(3) == pytest.approx(solved.y[0, 0] / solved.y[0, 1], rel=3e-3)
+    cube = sky().lim.assign(cosmology=cosmology)
+    np.testing.assert_allclose(
+        voxel_volumes(AlignedCubes([cube])), cube.lim.geometry.voxel_volume, rtol=0.05
+    )

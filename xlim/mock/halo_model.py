@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from xlim._deferred import cosmologies
@@ -160,9 +161,9 @@ def _converted(text: str, sigma8: float, n_s: float) -> Any:
     if not given.Ob0:
         raise ValueError("The halo model needs a cosmology with baryons: give it Ob0.")
     lambda_like = isinstance(given, cosmologies.LambdaCDM)
-    return Cosmology(
+    converted = Cosmology(
         name="xlim",
-        flat=given.is_flat,
+        flat=abs(given.Ok0) < 1e-8,
         H0=given.H0.value,
         Om0=given.Om0,
         Ode0=given.Ode0,
@@ -175,3 +176,24 @@ def _converted(text: str, sigma8: float, n_s: float) -> Any:
         wz_function=None if lambda_like else given.w,
         persistence="",
     )
+    if not lambda_like and not converted.flat:  # colossus would solve its growth as if it were flat
+        converted.z_min, converted.z_min_compute = -0.2, -0.3  # a closed universe may turn round
+        converted.growthFactorUnnormalized = _growth_in(converted)
+    return converted
+
+
+def _growth_in(cosmology: Any) -> Callable[[Numbers], Numbers]:
+    """Solve ``(a^2 E D')' = 3/2 Om D / (a E)`` in ln a, from the matter era, where D = a."""
+
+    def slopes(log_a: float, state: Numbers) -> list[float]:
+        a, rate = np.exp(log_a), cosmology.Ez(np.expm1(-log_a))
+        return [state[1] / (a**2 * rate), 1.5 * cosmology.Om0 * state[0] / (a * rate)]
+
+    # With radiation, the growing mode starts as a + 2/3 a_eq (Meszaros 1974, A&A 37, 225).
+    a = 1e-4
+    start = [a + 2 / 3 * cosmology.a_eq, a**3 * cosmology.Ez(1 / a - 1)]
+    span = np.log([a, 1 / (1 + cosmology.z_min_compute)])
+    solved = scipy.integrate.solve_ivp(
+        slopes, span, start, rtol=1e-8, atol=1e-14, dense_output=True
+    )
+    return lambda z: solved.sol(-np.log1p(z))[0]
