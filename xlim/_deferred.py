@@ -15,6 +15,7 @@ __all__ = [
     "fits",
     "h5py",
     "plt",
+    "psutil",
     "table",
     "u",
     "wcs",

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,8 +30,11 @@ def write_here(arrays: Sequence[Array], write: Writer) -> None:
     """Have ``write`` store the lazy ``arrays``, in this process's threads."""
     client = cluster.current_client() if arrays else None
     if client is None:
-        in_processes = dask.config.get("scheduler", None) in ("processes", "multiprocessing")
-        dask.compute(write(arrays, compute=not in_processes), scheduler="threads")
+        scheduler = dask.config.get("scheduler", None)
+        if scheduler in (None, "threads", "threading", "processes", "multiprocessing"):
+            _in_threads(write(arrays, compute=not arrays))
+        else:
+            write(arrays, compute=True)
         return
     from distributed import futures_of, worker_client
 
@@ -39,10 +43,18 @@ def write_here(arrays: Sequence[Array], write: Writer) -> None:
         started = [futures_of(each) for each in client.persist([*map(_waiting, arrays)])]
         try:
             local = [_fetched(client, *pair) for pair in zip(arrays, started, strict=True)]
-            dask.compute(write(local, compute=False), scheduler="threads")
+            _in_threads(write(local, compute=False))
         finally:  # a traceback may keep them alive, and with them the cluster's scratch files
             for future in itertools.chain(*started):
                 future.release()
+
+
+def _in_threads(work: Any) -> None:
+    """Compute, and after an error wait for the other tasks, which would open the file again."""
+    from dask.system import CPU_COUNT
+
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        dask.compute(work, scheduler="threads", pool=pool)
 
 
 def _waiting(array: Array) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from xlim._advice import Advice, Fix
 from xlim._limits import in_bytes
 from xlim._types import Numbers
-from xlim.compute import cluster, janitor
+from xlim.compute import cluster, janitor, leftovers
 
 _SHORTEST_READ = 2**14
 _FIX = Advice("Free some space, or choose a larger disk with ", Fix.SET_SCRATCH, ".")
@@ -30,19 +30,19 @@ class Scratch:
     last, and meanwhile pile up the blocks that wait for it.
     """
 
-    def __init__(self, folder: str, size: int, source_name: str) -> None:
+    def __init__(self, folder: str, size: int, source_name: str, prefix: str = "") -> None:
         self._folder, self._size, self._source_name = folder, size, source_name
-        self._lock = threading.Lock()
+        self._prefix, self._lock = prefix or leftovers.owned_prefix(), threading.Lock()
         # One for each thread, since writes to one file take turns.
         self._files: MutableMapping[int, _NamelessFile] = weakref.WeakValueDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scratch, (self._folder, self._size, self._source_name)
+        return Scratch, (self._folder, self._size, self._source_name, self._prefix)
 
     def store(self) -> Store:
         """Return the store, which lives only as long as some record in it does."""
         if cluster.current_worker():
-            return _SharedFiles(self._folder, self._source_name)
+            return _SharedFiles(self._folder, self._source_name, self._prefix)
         with self._lock:
             file = self._files.get(threading.get_ident())
             if file is None or file.is_discarded:
@@ -54,6 +54,7 @@ class Scratch:
 
 def require_space(folder: str, size: int) -> None:
     """Refuse work whose scratch files may not fit."""
+    leftovers.sweep(folder)
     free = shutil.disk_usage(folder).free
     if size > free:
         need = f"This needs up to {in_bytes(size)} of scratch space, but '{folder}' has only "
@@ -102,11 +103,11 @@ class _NamelessFile:
 class _SharedFiles:
     """A private file for each record, for workers that share a disk."""
 
-    def __init__(self, folder: str, source_name: str) -> None:
-        self._folder, self._source_name = folder, source_name
+    def __init__(self, folder: str, source_name: str, prefix: str) -> None:
+        self._folder, self._source_name, self._prefix = folder, source_name, prefix
 
     def write(self, parts: Iterable[Numbers], size: int) -> str:
-        folder = os.path.join(self._folder, self._source_name)
+        folder = os.path.join(self._folder, self._prefix + self._source_name)
         if not os.path.isdir(folder):
             janitor.open_folder(folder, self._source_name)
         descriptor, path = tempfile.mkstemp(dir=folder)

@@ -18,6 +18,7 @@ from xarray.core import indexing
 
 from xlim._limits import MAX_AXIS_LENGTH, MAX_UNPACKED_BYTES, in_bytes
 from xlim._types import Numbers
+from xlim.compute import leftovers
 from xlim.io.files import FileError, is_gzipped, reading
 from xlim.options import scratch_dir
 
@@ -39,11 +40,15 @@ class Source:
     @contextlib.contextmanager
     def path(self) -> Iterator[str]:
         """Yield the path to read from."""
-        if not (self._unpacked and self._unpacked.is_here) and _state(self.name) != self.state:
-            raise FileError(self.name, "has changed since it was opened. Open it again.")
+        self._require_unchanged()
         path = self._unpacked.path() if self._unpacked else self.name
         with reading(self.name):
             yield path
+        self._require_unchanged()
+
+    def _require_unchanged(self) -> None:
+        if not (self._unpacked and self._unpacked.is_here) and _state(self.name) != self.state:
+            raise FileError(self.name, "has changed since it was opened. Open it again.")
 
 
 class _Unpacked:
@@ -67,8 +72,9 @@ class _Unpacked:
 
     def _made(self) -> str:
         os.makedirs(self._folder, exist_ok=True)
-        path = os.path.join(self._folder, f"xlim-{uuid.uuid4().hex}")
-        weakref.finalize(self, _remove, path)
+        leftovers.sweep(self._folder)
+        path = os.path.join(self._folder, leftovers.owned_prefix() + uuid.uuid4().hex)
+        weakref.finalize(self, leftovers.remove, path)
         try:
             os.link(self._elsewhere or "", path)  # which takes no time and no space
         except OSError:
@@ -128,8 +134,3 @@ def _unpack(name: str, target: Any) -> None:
 def _state(path: str) -> tuple[int, int]:
     status = os.stat(path)
     return status.st_size, status.st_mtime_ns
-
-
-def _remove(path: str) -> None:
-    with contextlib.suppress(OSError):
-        os.remove(path)
