@@ -104,9 +104,9 @@ def test_nothing_is_unpickled_or_evaluated():
 
 
 def test_a_newer_format_says_so():
-    sky().to_dataset(name="t").assign_attrs(xlim_format_version=2).to_netcdf("new.nc")
-    for path in "new.nc", write_fits(XLIMFMT=2):
-        with pytest.raises(ValueError, match=r"newer format version 2.*Upgrade"):
+    sky().to_dataset(name="t").assign_attrs(xlim_format_version=3).to_netcdf("new.nc")
+    for path in "new.nc", write_fits(XLIMFMT=3):
+        with pytest.raises(ValueError, match=r"newer format version 3.*Upgrade"):
             xlim.open_dataset(path)
 
 

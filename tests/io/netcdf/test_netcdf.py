@@ -4,6 +4,7 @@ import signal
 
 import astropy.units as u
 import dask
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -141,7 +142,7 @@ def test_the_file_has_cf_attributes_and_a_history():
         assert file.attrs["Conventions"].startswith("CF-")
         assert file.attrs["history"].count("written by xlim") == 2
         assert file.frequency.attrs["standard_name"] == "radiation_frequency"
-        assert file.ra.attrs["axis"] == "X"
+        assert file.ra.attrs == file.ra.attrs | {"units": "degree", "long_name": "right ascension"}
 
 
 @pytest.mark.parametrize("write", [xlim.to_netcdf, lambda obj, path: obj.to_netcdf(path)])
@@ -227,3 +228,35 @@ def test_a_folder_that_is_no_zarr_store_is_never_replaced():
     with pytest.raises(FileExistsError, match="not a Zarr store"):
         sky().lim.to_zarr("work")
     assert os.listdir("work") == ["thesis"]
+
+
+@pytest.mark.parametrize(
+    ("units", "stored"),
+    [
+        ("uK", "uK"),
+        ("MJy/sr", "1e-20 W1 m-2 Hz-1 sr-1"),
+        ("Mpc3 mK2", "megaparsec3 mK2"),
+        ("Jy/beam", None),
+    ],
+)
+def test_cf_is_claimed_only_with_units_that_it_knows(units, stored):
+    cube = sky().lim.assign(units=units).rename("co")
+    cube.lim.to_netcdf("cube.nc")
+    assert xlim.open_cube("cube.nc").units == cube.units
+    with xr.open_dataset("cube.nc") as file:
+        assert (file.co.units, "Conventions" in file.attrs) == (stored or cube.units, bool(stored))
+        assert_close(file.co.lim.power_spectrum().power, cube.lim.power_spectrum().power)
+
+
+def test_a_unit_that_was_edited_in_the_file_is_believed():
+    sky().lim.assign(units="Jy/sr").rename("co").lim.to_netcdf("cube.nc")
+    with netCDF4.Dataset("cube.nc", "a") as file:
+        file["co"].units = "K"
+    assert xlim.open_cube("cube.nc").units == "K"
+
+
+@pytest.mark.parametrize("name", ["cube", "covariance"])
+def test_files_of_format_2_open_whole(name):
+    stored = xlim.open_dataset(FORMAT_1.with_name("format_2") / f"{name}.nc")
+    assert stored.attrs["xlim_format_version"] == 2
+    assert_holds(stored, results()[name])

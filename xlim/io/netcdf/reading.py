@@ -5,17 +5,21 @@ from __future__ import annotations
 import functools
 import os
 import warnings
+from collections.abc import Callable
 
 import scipy
 import xarray as xr
 
+from xlim._limits import require_memory
 from xlim._types import Numbers
 from xlim.cube.axes import find_axes, is_cube
 from xlim.io.files import FileError
 from xlim.io.netcdf.handles import forget_if_changed
 from xlim.io.netcdf.stored_form import VERSION_ATTR, decode
-from xlim.io.netcdf.writing import require_zarr
+from xlim.io.netcdf.validity import Valid
+from xlim.io.netcdf.writing import require_netcdf_path, require_zarr
 from xlim.io.source import Source, Window, on_demand, require_sane
+from xlim.io.unmarking import Unmarked
 
 _SHARED_ATTRS = ("line", "rest_frequency", "cosmology")
 
@@ -25,6 +29,8 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
     if kind == "zarr":
         require_zarr()
     options = {"engine": "zarr", "consolidated": False} if kind == "zarr" else {"engine": "netcdf4"}
+    if kind != "zarr":
+        require_netcdf_path(path)
     source = Source(path)
     forget_if_changed(path, source.state)
     stored = xr.open_dataset(path, create_default_indexes=False, cache=False, **options)  # type: ignore[arg-type]
@@ -32,10 +38,12 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
         require_sane(tuple(stored.sizes.values()))
         if kind == "classic":
             _require_whole(path, stored)
+        if kind == "zarr" and stored.attrs.get(VERSION_ATTR, 0) > 1:  # which writes every chunk
+            _require_every_chunk(path)
         indexed = stored.assign_coords(
             {dim: stored[dim].variable for dim in stored.dims if dim in stored.coords}
         )
-        dataset = decode(_guarded(indexed, source))
+        dataset = decode(_guarded(indexed, source, kind))
         dataset = dataset if VERSION_ATTR in dataset.attrs else _completed(dataset)
     except BaseException:
         stored.close()
@@ -44,19 +52,44 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
     return dataset
 
 
-def _guarded(dataset: xr.Dataset, source: Source) -> xr.Dataset:
-    """Make the cubes refuse to be read from a file that has changed."""
-    cubes = {}
+def _guarded(dataset: xr.Dataset, source: Source, kind: str) -> xr.Dataset:
+    """Make the variables refuse to be read from a file that has changed, or else read them now."""
+    variables = {}
     for name, stored in dataset.variables.items():
-        if stored.ndim >= 3 and stored.dtype.kind in "fiu":
-            data = on_demand(functools.partial(_read, source, stored), stored.shape, stored.dtype)
-            cubes[name] = xr.Variable(stored.dims, data, stored.attrs, stored.encoding)
-    return dataset.assign(cubes)
+        if name in dataset.indexes:
+            continue
+        if not stored.ndim or stored.dtype.kind not in "fiubc":
+            require_memory(stored.nbytes, f"Reading {name!r}", "Open the file with xarray.")
+            variables[name] = stored.compute()
+            continue
+        read: Callable[[Window], Numbers] = functools.partial(_read, stored)
+        dtype = stored.dtype
+        if VERSION_ATTR not in dataset.attrs and dtype.kind in "fiu":
+            read = Valid.of(read, stored, kind != "zarr")
+            dtype, read = read.dtype, Unmarked(read, source.name) if stored.ndim > 2 else read
+        data = on_demand(functools.partial(_from_source, source, read), stored.shape, dtype)
+        variables[name] = xr.Variable(stored.dims, data, stored.attrs, stored.encoding)
+    return dataset.assign(variables)
 
 
-def _read(source: Source, stored: xr.Variable, window: Window) -> Numbers:
+def _read(stored: xr.Variable, window: Window) -> Numbers:
+    return stored[window].values
+
+
+def _from_source(source: Source, read: Callable[[Window], Numbers], window: Window) -> Numbers:
     with source.path():
-        return stored[window].values
+        return read(window)
+
+
+def _require_every_chunk(path: str) -> None:
+    """Refuse a store that was copied in part, whose missing chunks Zarr would read as NaN."""
+    import zarr
+
+    for name, array in zarr.open_group(path, mode="r").arrays():
+        if array.size and (missing := array.nchunks - array.nchunks_initialized) > 0:
+            raise FileError(
+                path, f"is incomplete: {name!r} lacks {missing} of its {array.nchunks} chunks."
+            )
 
 
 def _require_whole(path: str, stored: xr.Dataset) -> None:

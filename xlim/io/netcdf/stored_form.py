@@ -6,22 +6,28 @@ import contextlib
 import datetime
 import json
 import re
+import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlim._version import __version__
 from xlim.cube.axes import find_axes, is_cube
+from xlim.cube.bare import unwrapped
 from xlim.cube.cosmology import cosmology_text
 from xlim.cube.quantities import known_unit
+from xlim.io.netcdf import conventions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTR = "xlim_format_version"
 UNNAMED = "intensity"
 _NAME_ATTR, _JSON_ATTR = "xlim_name", "xlim_json_attributes"
-_VALID_NAME = re.compile(r"\w[^/\x00-\x1f\x7f]{0,200}(?<!\s)")
+_VALID_NAME = re.compile(
+    r"(?!__|zarr\.json$|_nc|_NC)\w[^/\\\x00-\x1f\x7f\ud800-\udfff]{0,200}(?<!\s)"
+)
 # They would change the values on the way back in.
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _AXIS_ATTRS = {
@@ -42,19 +48,30 @@ def encode(obj: xr.DataArray | xr.Dataset) -> xr.Dataset:
         obj = obj.assign_attrs(unnamed).to_dataset(name=UNNAMED if unnamed else obj.name)
     if not isinstance(obj, xr.Dataset):
         raise TypeError(f"Expected a DataArray or a Dataset to write, not {type(obj).__name__}.")
-    dataset = obj.copy()
+    for dim in (dim for dim, index in obj.indexes.items() if isinstance(index, pd.MultiIndex)):
+        raise ValueError(
+            f"{dim!r} is a MultiIndex, which no file can hold. First unstack it, or use "
+            "reset_index."
+        )
+    dataset = obj.assign({name: unwrapped(each.variable) for name, each in obj.items()}).copy()
     _describe_cubes(dataset)
     dataset = _with_valid_names(dataset)
-    for variable in dataset.variables.values():
+    follows_cf = True
+    for name, variable in dataset.variables.items():
         variable.attrs = _encoded({k: v for k, v in variable.attrs.items() if k not in _PACKING})
+        follows_cf &= conventions.conform(name, variable)
         times = ("units", "calendar") if variable.dtype.kind in "MmO" else ()
         variable.encoding = {
             key: variable.encoding[key] for key in times if key in variable.encoding
         }
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
     history = f"{dataset.attrs.get('history', '')}\n{now} written by xlim {__version__}".lstrip()
-    stamp = {"Conventions": "CF-1.11", "history": history, VERSION_ATTR: FORMAT_VERSION}
-    dataset.attrs = _encoded(dataset.attrs | stamp)
+    attrs = {key: value for key, value in dataset.attrs.items() if key != "Conventions"}
+    claim = {"Conventions": "CF-1.11"} if follows_cf else {}
+    stamp = claim | {"history": history, VERSION_ATTR: FORMAT_VERSION}
+    dataset.attrs = _encoded(
+        {"title": f"{', '.join(map(str, obj))[:200]}, from xlim"} | attrs | stamp
+    )
     return dataset
 
 
@@ -64,7 +81,7 @@ def decode(dataset: xr.Dataset) -> xr.Dataset:
     dataset, names = dataset.copy(), {}
     dataset.attrs = _decoded(dataset.attrs)
     for name, variable in dataset.variables.items():
-        variable.attrs = _decoded(variable.attrs)
+        variable.attrs = _decoded(conventions.restored(variable.attrs))
         if variable.attrs.get(_NAME_ATTR):
             names[name] = variable.attrs.pop(_NAME_ATTR)
     return dataset.rename(names)
@@ -101,8 +118,15 @@ def plain(key: Hashable, value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
+def _is_valid(name: Hashable) -> bool:
+    """Return whether NetCDF and Zarr both keep a name as it is."""
+    if not isinstance(name, str) or not _VALID_NAME.fullmatch(name):
+        return False
+    return unicodedata.is_normalized("NFC", name) and len(name.encode(errors="replace")) < 250
+
+
 def _is_native(key: Hashable, value: Any) -> bool:
-    if not isinstance(key, str) or not _VALID_NAME.fullmatch(key):
+    if not _is_valid(key):
         return False
     if isinstance(value, str):
         return "\0" not in value
@@ -135,18 +159,23 @@ def _describe_cubes(dataset: xr.Dataset) -> None:
         if unit is not None and unit.is_equivalent("K") and "long_name" not in cube.attrs:
             dataset.variables[name].attrs.setdefault("standard_name", "brightness_temperature")
         with contextlib.suppress(ValueError):  # a cube with doubtful axes is still worth saving
-            for axis, letter in zip(find_axes(cube).all, "ZYX", strict=True):
+            for axis in find_axes(cube).all:
                 labels = dataset.variables[axis.name]
-                labels.attrs = _AXIS_ATTRS.get(axis.kind, {}) | {"axis": letter} | labels.attrs
+                labels.attrs = _AXIS_ATTRS.get(axis.kind, {}) | labels.attrs
 
 
 def _with_valid_names(dataset: xr.Dataset) -> xr.Dataset:
     names: dict[Hashable, str] = {}
     for name, variable in dataset.variables.items():
         spaced = name in dataset.coords and " " in str(name)  # CF lists coordinates by spaces
-        if spaced or not isinstance(name, str) or not _VALID_NAME.fullmatch(name):
-            valid = re.sub(r"\W+", "_", str(name)).strip("_")[:100] or "variable"
+        if spaced or not _is_valid(name):
+            valid = (
+                re.sub(r"\W+", "_", unicodedata.normalize("NFC", str(name))).strip("_")[:50]
+                or "variable"
+            )
             while valid in dataset.variables or valid in names.values():
                 valid += "_"
             names[name], variable.attrs[_NAME_ATTR] = valid, str(name)
+    for dim in (dim for dim in dataset.dims if dim not in dataset.variables and not _is_valid(dim)):
+        raise ValueError(f"No file can hold the dimension {dim!r}. Rename it, or give it labels.")
     return dataset.rename(names)

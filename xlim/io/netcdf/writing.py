@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ import xarray as xr
 from xlim._types import Array, PathLike
 from xlim.compute.delivery import write_here
 from xlim.cube.axes import find_axes
-from xlim.io.atomic import refuse_other_ending, replacing
+from xlim.io.atomic import refuse_other_ending, replacing, writable
 from xlim.io.netcdf.handles import forget
 from xlim.io.netcdf.stored_form import encode
 
@@ -53,6 +54,7 @@ def to_netcdf(
         if chunks := _disk_chunks(dataset[name]):
             encoding[name] = {"chunksizes": chunks, "zlib": compress, "complevel": 1}
     size = 0 if compress else dataset.nbytes
+    require_netcdf_path(writable(path, overwrite=overwrite))
     with replacing(path, size, overwrite=overwrite) as draft:
         try:
             _write(dataset, xr.Dataset.to_netcdf, draft, engine="netcdf4", encoding=encoding)
@@ -87,7 +89,13 @@ def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool =
         elif variable.dtype.kind == "U":
             dataset[name] = variable.astype(object)
     with replacing(path, 0, overwrite=overwrite, folder=True) as draft:
-        _write(dataset, xr.Dataset.to_zarr, draft, consolidated=False)
+        _write(dataset, xr.Dataset.to_zarr, draft, consolidated=False, write_empty_chunks=True)
+
+
+def require_netcdf_path(path: str) -> None:
+    """Refuse a path that the netCDF library would turn into another."""
+    if os.sep != "\\" and "\\" in path:
+        raise ValueError(f"netCDF reads the backslash in '{path}' as a slash. Use another name.")
 
 
 def require_zarr() -> None:
