@@ -233,3 +233,28 @@ def test_spectrum_names_the_flag_that_removes_offsets(run, capsys):
     assert "use --subtract-channel-means" in capsys.readouterr().err
     main([*command.split(), "--subtract-channel-means"])
     assert "offset" not in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::xlim.XlimWarning")
+def test_spectrum_takes_a_catalogues_options_and_a_cut(run, survey):
+    selection = survey.cube.copy(data=1 + noise(survey.cube.shape) ** 2)
+    selection.lim.to_netcdf("selection.nc")
+    options = (
+        "--selection selection.nc --catalog-weights mass --mean channel --cut redshift 2.8 2.88"
+    )
+    run(f"spectrum cube.fits --line co10 --cross galaxies.csv {options} -o cross.nc")
+    cube, selection = (each.lim.cut(redshift=(2.8, 2.88)) for each in (survey.cube, selection))
+    galaxies = cube.lim.grid_catalog(
+        "galaxies.csv", selection=selection, weights="mass", mean="channel"
+    )
+    assert_close(xlim.open_dataset("cross.nc").power, cube.lim.cross_spectrum(galaxies).power, 1e-4)
+    assert "--mean is for a catalogue" in run("spectrum cube.fits --mean cube", 1)
+
+
+def test_info_describes_a_catalogue_and_an_axis_in_its_own_unit(run):
+    Path("galaxies.csv").write_text("ra,dec,z_hetdex,flux\n1,2,3,4\n5,6,3.5,4\n")
+    assert "--columns redshift=NAME" in run("info galaxies.csv", 1)
+    assert "redshift    3 to 3.5" in run("info galaxies.csv --columns redshift=z_hetdex")
+    write_fits(CDELT3="wide")
+    assert "--cards" in run("info cube.fits", 1)
+    assert "3.01e+10 to 2.96e+10 Hz (30.1 to 29.6 GHz)" in run("info cube.fits --cards CDELT3=-1e8")

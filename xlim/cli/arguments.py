@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from xlim.cube.attributes import rest_frequency_of
+from xlim.cube.cutting import cut
 from xlim.cube.dataset import Cubes
 from xlim.cube.metadata import assign
 from xlim.io.atomic import writable
@@ -29,6 +30,19 @@ def add_metadata(parser: argparse.ArgumentParser) -> None:
         "--beam", metavar="FWHM", help="the beam that the cube has, such as '4.5 arcmin'"
     )
     group.add_argument("--units", help="the unit that the values are in, such as uK")
+    group.add_argument(
+        "--cards",
+        type=_cards,
+        metavar="KEY=VALUE,...",
+        help="FITS cards to use in place of the first file's; an empty value removes one",
+    )
+    parser.add_argument(
+        "--cut",
+        nargs=3,
+        action="append",
+        metavar=("AXIS", "FROM", "TO"),
+        help="keep only this range of every cube, such as frequency 29GHz 30GHz, or redshift 2.8 3",
+    )
 
 
 def add_bins(parser: argparse.ArgumentParser) -> None:
@@ -84,22 +98,20 @@ def with_metadata(cube: Cubes, args: argparse.Namespace) -> Cubes:
     given = {
         key: getattr(args, key) for key in ("line", "rest_frequency", "cosmology", "beam", "units")
     }
-    return assign(cube, **given) if any(given.values()) else cube
+    return _cut(assign(cube, **given) if any(given.values()) else cube, args)
 
 
 def open_main(text: str, args: argparse.Namespace) -> xr.DataArray:
     """Open the cube that the metadata options describe."""
-    return with_metadata(open_cube(*split_name(text), chunks="auto"), args)
+    return with_metadata(open_cube(*split_name(text), chunks="auto", cards=args.cards), args)
 
 
 def open_other(text: str, args: argparse.Namespace) -> xr.DataArray:
     """Open a further cube. It takes the options' cosmology, and their line if it has none."""
     cube = assign(open_cube(*split_name(text), chunks="auto"), cosmology=args.cosmology)
-    return (
-        cube
-        if rest_frequency_of(cube)
-        else assign(cube, line=args.line, rest_frequency=args.rest_frequency)
-    )
+    if not rest_frequency_of(cube):
+        cube = assign(cube, line=args.line, rest_frequency=args.rest_frequency)
+    return _cut(cube, args)
 
 
 def check_outputs(paths: Iterable[str | None], args: argparse.Namespace) -> None:
@@ -120,3 +132,14 @@ def _bins(text: str) -> int | list[float]:
         raise argparse.ArgumentTypeError(
             f"expected a number of bins, or edges like 0.05,0.1,0.3, not {text!r}"
         ) from None
+
+
+def _cut(cube: Cubes, args: argparse.Namespace) -> Cubes:
+    return cut(cube, **{axis: (low, high) for axis, low, high in args.cut}) if args.cut else cube
+
+
+def _cards(text: str) -> dict[str, Any]:
+    pairs = [pair.partition("=") for pair in text.split(",")]
+    if not all(sign for _, sign, _ in pairs):
+        raise argparse.ArgumentTypeError(f"expected pairs like CDELT3=1e6,PC1_1=, not {text!r}")
+    return {key.strip().upper(): value.strip() or None for key, _, value in pairs}

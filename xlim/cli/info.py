@@ -10,28 +10,33 @@ import numpy as np
 import xarray as xr
 
 from xlim._limits import in_bytes
-from xlim.cli import arguments
+from xlim.cli import arguments, inputs
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
-from xlim.cube.axes import LONGITUDES, find_axes, is_cube
+from xlim.cube.axes import find_axes, is_cube, labels_of
 from xlim.cube.beam import beam
 from xlim.cube.geometry import geometry
 from xlim.cube.spectral import redshifts_of
 from xlim.io.opening import open_dataset
+from xlim.io.tables.catalog import read_catalog
 from xlim.plotting.maps import readable_labels
 
-SUMMARY = "describe a file's cubes, and say what they lack"
+SUMMARY = "describe a file's cubes or catalogue, and say what they lack"
 EXAMPLE = "xlim info cube.fits --line 'CO(1-0)'"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help=arguments.CUBE_HELP)
+    inputs.add_columns(parser)
     arguments.add_metadata(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     path, name = arguments.split_name(args.file)
+    if inputs.is_catalog(args.file) and not path.endswith((".nc", ".nc4")):
+        _describe_catalog(path, args)
+        return
     dataset = (
-        open_dataset(path, chunks="auto")
+        open_dataset(path, chunks="auto", cards=args.cards)
         if name is None
         else arguments.open_main(args.file, args).to_dataset(name=name)
     )
@@ -45,12 +50,30 @@ def run(args: argparse.Namespace) -> None:
             print(_printable(f"  {'missing':<12}{_problem(variable)}"))
 
 
+def _describe_catalog(path: str, args: argparse.Namespace) -> None:
+    catalog = read_catalog(path, columns=args.columns)
+    print(
+        f"catalogue of {len(catalog)} rows, of which {catalog.meta['n_missing']} have no position"
+    )
+    positions = catalog.meta["positions"]
+    for name in positions:
+        values = np.asarray(catalog[name])[np.isfinite(catalog[name])]
+        span = f"{values.min():.6g} to {values.max():.6g}" if values.size else "none"
+        print(f"  {name:<12}{span} {catalog[name].unit or ''}".rstrip())
+    others = ", ".join(name for name in catalog.colnames if name not in positions)
+    print(_printable(f"  {'others':<12}{others or 'none'}"))
+
+
 def _facts(cube: xr.DataArray) -> Iterator[tuple[str, str]]:
     axes, rest = find_axes(cube), rest_frequency_of(cube)
     for axis in axes.all:
-        labels, unit = readable_labels(cube, axis)
-        labels = labels % 360 if axis.kind in LONGITUDES else labels
-        yield str(axis.name), f"{labels[0]:.7g} to {labels[-1]:.7g} {'' if unit == '1' else unit}"
+        # As they are stored, which is how sel takes them.
+        labels, unit = labels_of(cube, axis.name), str(cube[axis.name].attrs.get("units", "1"))
+        text = f"{labels[0]:.7g} to {labels[-1]:.7g} {'' if unit == '1' else unit}"
+        if unit in ("Hz", "m/s"):
+            readable, unit = readable_labels(cube, axis)
+            text += f" ({readable[0]:.7g} to {readable[-1]:.7g} {unit})"
+        yield str(axis.name), text
     missing = [] if "units" in cube.attrs else ["a unit (--units)"]
     yield "units", str(cube.attrs.get("units", "none"))
     yield (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
@@ -14,7 +15,7 @@ from xlim.cube.dataset import ancillary_names
 from xlim.cube.quantities import split_quantity
 from xlim.io.files import existing, format_of
 from xlim.io.opening import open_dataset
-from xlim.io.tables.catalog import holds_catalog
+from xlim.io.tables.formats import holds_table
 from xlim.io.tables.power_table import read_power_table
 from xlim.observe.gridding import grid_catalog
 
@@ -23,7 +24,7 @@ POWER_HELP = (
 )
 
 
-def add_columns(parser: argparse.ArgumentParser) -> None:
+def add_columns(parser: argparse._ActionsContainer) -> None:
     """Add the option that names a catalogue's columns."""
     parser.add_argument(
         "--columns",
@@ -33,12 +34,53 @@ def add_columns(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_catalog(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `grid_catalog`."""
+    group = parser.add_argument_group("catalogues")
+    add_columns(group)
+    group.add_argument("--catalog-weights", metavar="COLUMN", help="weight each object by this")
+    expected = group.add_mutually_exclusive_group()
+    expected.add_argument(
+        "--selection", metavar="CUBE", help="relative completeness; 0 if not covered"
+    )
+    expected.add_argument("--randoms", metavar="FILE", help="unclustered objects that trace that")
+    group.add_argument(
+        "--mean",
+        choices=["cube", "channel"],
+        help="where the mean density is measured; channel if it changes with redshift",
+    )
+
+
+def require_catalog(tracers: Iterable[str | None], args: argparse.Namespace) -> None:
+    """Refuse a catalogue's options when there is none for them to act on."""
+    given = [
+        name for name in ("catalog_weights", "selection", "randoms", "mean") if getattr(args, name)
+    ]
+    if given and not any(map(is_catalog, filter(None, tracers))):
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} is for a catalogue, and no tracer is one."
+        )
+
+
+def is_catalog(text: str) -> bool:
+    """Return whether an argument names a catalogue, and not a cube."""
+    path, name = split_name(text)
+    return name is None and holds_table(existing(path))
+
+
 def open_tracer(text: str, cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
     """Open a cube, or grid a catalogue on ``cube``."""
-    path, name = split_name(text)
-    if name is None and holds_catalog(existing(path)):
-        return grid_catalog(cube, path, columns=args.columns)
-    return open_other(text, args)
+    if not is_catalog(text):
+        return open_other(text, args)
+    return grid_catalog(
+        cube,
+        text,
+        columns=args.columns,
+        weights=args.catalog_weights,
+        mean=args.mean or "cube",
+        selection=open_other(args.selection, args).compute() if args.selection else None,
+        randoms=args.randoms,
+    )
 
 
 def open_noise(text: str, args: argparse.Namespace) -> xr.DataArray | str:
@@ -60,9 +102,10 @@ def open_power(text: str | None, cube: xr.DataArray) -> Any:
     if text is None or text == "cross" or _is_quantity(text):
         return text
     path = existing(text)
-    if format_of(path) != "text":
-        return open_dataset(path)
-    return read_power_table(path, h_of(cube))
+    is_table = holds_table(path) and not (
+        format_of(path) == "hdf5" and path.endswith((".nc", ".nc4"))
+    )
+    return read_power_table(path, h_of(cube)) if is_table else open_dataset(path)
 
 
 def _is_quantity(text: str) -> bool:

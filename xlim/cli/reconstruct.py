@@ -12,10 +12,11 @@ from xlim._limits import require_memory
 from xlim.cli import arguments, outputs
 from xlim.cli.inputs import (
     POWER_HELP,
-    add_columns,
+    add_catalog,
     open_noise,
     open_power,
     open_tracer,
+    require_catalog,
     stored_noise,
 )
 from xlim.cube.axes import find_axes
@@ -59,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_bins(parser)
     arguments.add_levelling(parser)
-    add_columns(parser)
+    add_catalog(parser)
     arguments.add_overwrite(parser)
     lcb = parser.add_argument_group("lcb")
     lcb.add_argument(
@@ -85,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_method(args)
+    require_catalog(args.tracers, args)
     stem, is_lcb = os.path.splitext(args.output.rstrip("/"))[0], args.method == "lcb"
     figure_path, filter_path = (
         args.plot or f"{stem}.png",

@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--coadd", nargs="+", metavar="DIM", help="first average these splits")
     arguments.add_bins(parser)
     arguments.add_levelling(parser)
-    inputs.add_columns(parser)
+    inputs.add_catalog(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="also write it, to .nc or .csv")
     parser.add_argument("--plot", metavar="FILE", help="also draw it, to .png, .pdf or .svg")
     arguments.add_overwrite(parser)
@@ -72,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
     arguments.check_outputs([args.output, args.plot], args)
     if args.k_range and not (args.model or args.null):
         raise ValueError("--k-range is for --model or --null. To measure fewer modes, use --bins.")
+    inputs.require_catalog([args.cross], args)
     cube, noise = _cube_and_noise(args)
     survey = _survey(cube, noise, args)
     model = inputs.open_power(args.model, cube)
