@@ -38,8 +38,8 @@ class set_options:
     fft_threads : int, optional
         Threads for cubes in memory; all cores by default. A dask task always uses one.
     progress : bool, optional
-        Show a progress bar for long computations. By default only `posterior` shows one, and
-        only on a terminal.
+        Show a progress bar for long computations. By default only `posterior` and
+        `measure_transfer` show one, and only on a terminal.
 
     Examples
     --------

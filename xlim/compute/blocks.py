@@ -87,6 +87,28 @@ def pencils(stack: Array) -> Blocks:
     return Blocks(stack, [(*stack.chunks[:-3], (depth,), rows, (nx,))])
 
 
+def spectra(cubes: Sequence[Array]) -> Blocks:
+    """Cut arrays (..., z, y, x) that broadcast together into blocks of whole spectra."""
+    if not is_lazy(cubes):
+        return Blocks(list(cubes))
+    *batch, depth, ny, nx = np.broadcast_shapes(*(cube.shape for cube in cubes))
+    row = depth * nx * sum(cube.itemsize for cube in cubes if min(cube.shape[-3:]) > 1)
+    chunks = (
+        *((1,) * n for n in batch),
+        (depth,),
+        even_chunks(ny, block_bytes() // max(1, row)),
+        (nx,),
+    )
+    return Blocks(list(cubes), [chunks] * len(cubes))
+
+
+def kept(array: Array) -> Array:
+    """Compute a lazy array now, for later computations: into scratch, if that can be read."""
+    if not is_lazy(array) or not cluster.scratch_is_shared():
+        return array
+    return staging.read(staging.store(array).persist(), array.chunks, array.dtype)
+
+
 def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
     """Cut cubes into one field a task, or refuse if the bytes ``needed`` are over its budget."""
     if needed > task_bytes():
