@@ -12,7 +12,15 @@ from xlim._advice import Advice, Fix
 from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers, PerVoxel
 from xlim.cube.attributes import cosmology_of, describe, rest_frequency_of
-from xlim.cube.axes import LABEL_TOLERANCE, LONGITUDES, Axis, find_axes, is_cube, label_noise
+from xlim.cube.axes import (
+    LABEL_TOLERANCE,
+    LONGITUDES,
+    Axis,
+    find_axes,
+    is_cube,
+    kind_of,
+    label_noise,
+)
 from xlim.cube.bare import unit_in, unwrapped
 from xlim.cube.cosmology import same_cosmology
 from xlim.cube.dataset import SHOT_NOISE_TAG
@@ -88,6 +96,28 @@ def per_voxel(
         array = xr.DataArray(numbers, dims=cube.dims[: numbers.ndim])
     factor = 1.0 if unit is None or given is None else conversion(str(given), unit, name)
     return array if factor == 1 else array * factor
+
+
+def per_channel(array: xr.DataArray, cube: xr.DataArray, name: str, own: Hashable) -> xr.DataArray:
+    """Line up an array over a spectral axis, the cube's fields and its ``own`` dimension."""
+    los = find_axes(cube).los
+    along = [dim for dim in array.dims if dim != own and (dim == los.dim or dim not in cube.dims)]
+    if len(along) != 1:
+        raise ValueError(
+            f"{name} has dimensions {along}, but the cube has {list(cube.dims)}. Select one entry "
+            "of each that it lacks."
+        )
+    spectral = next((n for n in (los.name, along[0]) if n in array.coords), None)
+    if spectral is None:
+        raise ValueError(f"{name} has no labels along {along[0]!r}.")
+    theirs = los if spectral == los.name else Axis(along[0], spectral, kind_of(spectral) or "")
+    read = base_labels if theirs.kind == los.kind else frequencies_of
+    array = array.rename(name)
+    labels, target = read(array, theirs), read(cube, los)
+    array = _oriented(array, theirs, labels, target, _tolerance(cube, array, los, theirs, target))
+    array = array.drop_vars([spectral]).rename({theirs.dim: los.dim})
+    require_same_extras([cube, array])
+    return array
 
 
 def _following(array: xr.DataArray, cube: xr.DataArray) -> xr.DataArray:

@@ -1,0 +1,1 @@
+"""Spectral modes of the foregrounds, their removal, and the signal that it costs."""
