@@ -1,5 +1,6 @@
 """Simulated surveys, as parts that can be combined and as the three of Chung (2023)."""
 
+from xlim.mock.continuum import foregrounds
 from xlim.mock.emission import (
     LineModel,
     cii_model,
@@ -32,6 +33,7 @@ __all__ = [
     "correlated_fields",
     "empty_box",
     "empty_cube",
+    "foregrounds",
     "gaussian_field",
     "halo_lightcone",
     "interloper_model",
