@@ -11,6 +11,8 @@ from xlim.cube.lines import LINES
 from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
+from xlim.foregrounds.loss import measure_transfer
+from xlim.foregrounds.removal import foreground_modes, remove_foregrounds
 from xlim.inference.amplitude import chi_squared, fit_amplitude
 from xlim.inference.bands import band_powers
 from xlim.inference.expected import expected_spectrum
@@ -61,12 +63,14 @@ __all__ = [
     "expected_spectrum",
     "find_peaks",
     "fit_amplitude",
+    "foreground_modes",
     "geometry",
     "grid_catalog",
     "lcb",
     "line_ratio",
     "match_beam",
     "match_peaks",
+    "measure_transfer",
     "mock",
     "model_covariance",
     "open_cube",
@@ -75,6 +79,7 @@ __all__ = [
     "posterior",
     "power_spectrum",
     "read_catalog",
+    "remove_foregrounds",
     "select_modes",
     "set_options",
     "signal_to_noise",

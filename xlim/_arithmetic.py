@@ -1,6 +1,7 @@
 """Arithmetic that several layers share."""
 
 import numpy as np
+import scipy
 
 from xlim._types import Numbers
 
@@ -14,3 +15,11 @@ def ratio_or_zero(top: Numbers, bottom: Numbers) -> Numbers:
 def shortest_turn(degrees: Numbers) -> Numbers:
     """Return differences of longitude between -180 and 180."""
     return (degrees + 180) % 360 - 180
+
+
+def filled(values: Numbers, known: Numbers, steps: tuple[float, ...] | None = None) -> Numbers:
+    """Give each bin that is not ``known`` the values of the nearest that is."""
+    nearest = scipy.ndimage.distance_transform_edt(
+        ~known, steps, return_distances=False, return_indices=True
+    )
+    return values[np.ravel_multi_index(tuple(nearest), known.shape).ravel()]

@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlim.cube import beam, cutting, geometry, metadata, units
+from xlim.foregrounds import loss, removal
 from xlim.inference import amplitude, bands, expected
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
@@ -91,6 +92,9 @@ class _CubeAccessor(_Accessor):
     band_powers = _method(bands.band_powers)
     coadd = _method(coadding.coadd)
     difference = _method(coadding.difference)
+    foreground_modes = _method(removal.foreground_modes)
+    remove_foregrounds = _method(removal.remove_foregrounds)
+    measure_transfer = _method(loss.measure_transfer)
     wiener = _method(filters.wiener)
     to_fits = _method(fits_writer.to_fits)
 

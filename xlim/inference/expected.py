@@ -43,9 +43,10 @@ def expected_spectrum(
         To expect a `split_spectrum` along these dimensions.
     bins, weights, average_over
         Those of the measurement.
-    transfer : callable, optional
-        The share of the cube's power that its pipeline keeps, as for `apply_transfer`. A cross
-        spectrum keeps its root. Give a pair if ``other`` is filtered too.
+    transfer : callable or Dataset, optional
+        The share of the sky's power that the cube's pipeline keeps, as for `apply_transfer`. A
+        cross spectrum keeps its root; give a pair if ``other`` is filtered too. Or a result of
+        `measure_transfer`, which also applies to ``noise``.
     noise : quantity or DataArray, optional
         Each voxel's standard deviation, to add white noise to an auto spectrum.
     periodic, padding

@@ -9,17 +9,19 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import filled
 from xlim._types import Numbers, PowerLike
 from xlim.cube.attributes import h_of
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import BinAxis
 from xlim.fourier.grid import ModeFunction
+from xlim.observe.measured_transfer import MeasuredShare
 from xlim.observe.transfer import root_of
 from xlim.spectra.bins import bin_dims, has_edges, stored_axes
-from xlim.spectra.per_bin import evaluated, filled, in_inverse_mpc, interpolated, per_bin
+from xlim.spectra.per_bin import evaluated, in_inverse_mpc, interpolated, per_bin
 from xlim.spectra.rings import Axes, bin_numbers
 
-TransferLike: TypeAlias = "ModeFunction | Sequence[ModeFunction | None] | None"
+TransferLike: TypeAlias = "ModeFunction | xr.Dataset | Sequence[ModeFunction | None] | None"
 
 
 def model_function(model: PowerLike, like: xr.Dataset) -> tuple[ModeFunction, Axes]:
@@ -48,10 +50,15 @@ def transfer_function(transfer: TransferLike, is_cross: bool) -> ModeFunction | 
     """Return the share of the power that is kept. Of two cubes, it filters the first."""
     if transfer is None:
         return None
+    if isinstance(transfer, xr.Dataset):
+        return MeasuredShare.of(transfer, "cross" if is_cross else "auto")
     given = [transfer, None if is_cross else transfer] if callable(transfer) else transfer
     is_pair = isinstance(given, tuple | list) and len(given) == 2
     if not is_pair or not all(each is None or callable(each) for each in given):
-        raise TypeError("transfer must be a function of (k_perp, k_par), or a pair of them.")
+        raise TypeError(
+            "transfer must be a function of (k_perp, k_par), a pair of them, or a result of "
+            "measure_transfer."
+        )
     return functools.partial(_kept, [each for each in given if each is not None])
 
 

@@ -27,11 +27,12 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.inference.beams import beam_variances, damping
+from xlim.observe.measured_transfer import MeasuredShare
 from xlim.spectra import lags
 from xlim.spectra.crossing import Crossing, window_overlaps
 from xlim.spectra.errors import effective_volume
 from xlim.spectra.estimate import Estimate
-from xlim.spectra.rings import Axes, bin_numbers, off_origin, rings_of
+from xlim.spectra.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 
 _COARSE_SIDE = 32
 
@@ -54,7 +55,15 @@ class Sky:
     cuts: Axes = ()
 
     def kept(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
-        return off_origin(self.transfer, k_perp, k_par) if self.transfer else np.ones(())
+        """Return the share of the sky's power that reaches the window."""
+        if self.transfer is None or self.measured:
+            return np.ones(())
+        return off_origin(self.transfer, k_perp, k_par)
+
+    @property
+    def measured(self) -> MeasuredShare | None:
+        """A transfer that was measured through the window, and so applies after it."""
+        return self.transfer if isinstance(self.transfer, MeasuredShare) else None
 
 
 def sky_grid_of(crossing: Crossing, periodic: bool | None, padding: QuantityLike) -> Grid:
@@ -120,7 +129,8 @@ def _over_lags(
 ) -> Numbers:
     """Sum ``Q xi K`` in each bin and then ``Q xi``, for each model and then for xi = 1."""
     (partial,), grid = correlations, binning.grid
-    own, outer = rings_of(grid, binning.axes), rings_of(sky.grid, sky.cuts)
+    own, outer = _own_rings(sky, binning), rings_of(sky.grid, sky.cuts)
+    after = own.tabulate(sky.measured) if sky.measured else 1
     shape, bins = lags.lag_counts(grid.shape, sky.grid), own.bins(binning.axes).ravel()
     inward, outward = (lags.Planes(rings, shape, partial.dtype) for rings in (own, outer))
     kept = sky.kept(outer.k_perp, outer.k_par[:, None]) / (sky.grid.size * grid.voxel_volume)
@@ -135,10 +145,14 @@ def _over_lags(
             scaled = lags.trimmed(table / (unit or 1), partial.dtype) if model else None
             work = functools.partial(_projected, inward, outward, scaled, beams[field])
             profiles, totals = zip(*threads.each(work, slabs), strict=True)
-            found = inward.to_table(np.concatenate(profiles), numbers)
+            found = inward.to_table(np.concatenate(profiles), numbers) * after
             binned = np.bincount(bins, found.ravel(), binning.size + 1)[:-1]
             out[field][number] = unit * np.append(binned, sum(totals))
     return out
+
+
+def _own_rings(sky: Sky, binning: Binning) -> Rings:
+    return rings_of(binning.grid, binning.axes, *([sky.measured.axes] if sky.measured else []))
 
 
 def _finished(
@@ -165,7 +179,9 @@ def _less_mean(
     """Return each model's sums once the mean is removed, then the modes that white noise keeps."""
     leaked = ratio_or_zero(sums[..., -1:, :-1], sums[..., -1:, -1:])
     out = sums[..., :-1] - leaked * sums[..., -1:]
-    out[..., -1, :] = binning.counts.ravel() - leaked[..., 0, :]
+    rings = _own_rings(sky, binning)
+    after = rings.means(rings.tabulate(sky.measured), binning.axes) if sky.measured else 1
+    out[..., -1, :] = binning.counts.ravel() * after - leaked[..., 0, :]
     for field in np.ndindex(sums.shape[:-2]):
         window = np.tensordot(_joining(binning.grid.shape[0]), coarse[field], 1)
         if window.any():
@@ -191,11 +207,14 @@ def _mean_remainder(sky: Sky, binning: Binning, window: Numbers, beam: Numbers) 
     k_z = 2 * np.pi * np.fft.fftfreq(inner.shape[0], spacing[0])[:, None, None]
     bins = bin_numbers(binning.axes, inner.cylinder(range(inner.shape[1]))[0], k_z)
     bins[0, 0, 0], found = binning.size, []
+    after = (
+        sky.measured(inner.cylinder(range(inner.shape[1]))[0], np.abs(k_z)) if sky.measured else 1
+    )
     for model in sky.models:
         modes = padded * (off_origin(model, k_perp, k_par) * gain)[whole]
         with_mean = scipy.fft.irfftn(modes, outer.shape)[tuple(map(slice, window.shape))]
         varying = scipy.fft.rfftn(window * (with_mean - np.vdot(window, with_mean)))
-        terms = 2 * (own.conj() * varying).real * inner.multiplicity(2)
+        terms = 2 * (own.conj() * varying).real * inner.multiplicity(2) * after
         found.append(np.bincount(bins.ravel(), terms.ravel(), binning.size + 1)[:-1])
     return np.array(found)
 

@@ -17,9 +17,10 @@ from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.grid import Grid, ModeFunction, within
 from xlim.observe.convolution import widened
+from xlim.observe.measured_transfer import MeasuredShare
 
 
-def apply_transfer(cube: Cubes, transfer: ModeFunction) -> Cubes:
+def apply_transfer(cube: Cubes, transfer: ModeFunction | xr.Dataset) -> Cubes:
     """Multiply the cube's modes by the square root of a power-spectrum transfer function.
 
     Masked voxels count as the mean, and stay NaN.
@@ -27,8 +28,9 @@ def apply_transfer(cube: Cubes, transfer: ModeFunction) -> Cubes:
     Parameters
     ----------
     cube : DataArray or Dataset
-    transfer : callable
+    transfer : callable or Dataset
         ``transfer(k_perp, k_par)``, of arrays in 1/Mpc that are 0 or more and broadcast together.
+        Or a result of `measure_transfer`, whose ``auto`` is used.
 
     Returns
     -------
@@ -38,9 +40,20 @@ def apply_transfer(cube: Cubes, transfer: ModeFunction) -> Cubes:
     --------
     >>> cleaned = cube.lim.apply_transfer(lambda k_perp, k_par: k_par > 0.03)
     """
+    gain = functools.partial(root_of, power_share(transfer))
+    return map_cubes(lambda each: filtered(each, gain), cube)
+
+
+def power_share(transfer: ModeFunction | xr.Dataset) -> ModeFunction:
+    """Return the share of a cube's own power that a transfer keeps."""
+    if isinstance(transfer, xr.Dataset):
+        share = MeasuredShare.of(transfer, "auto")
+        return MeasuredShare(share.axes, share.table.clip(0))
     if not callable(transfer):
-        raise TypeError("transfer must be a function of (k_perp, k_par).")
-    return map_cubes(lambda each: filtered(each, functools.partial(root_of, transfer)), cube)
+        raise TypeError(
+            "transfer must be a function of (k_perp, k_par), or a result of measure_transfer."
+        )
+    return transfer
 
 
 def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:

@@ -13,6 +13,7 @@ from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
 from xlim.cube.dataset import tracers_of
 from xlim.fourier.binning import CYLINDRICAL
+from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes, reconstruction, spanning
@@ -34,6 +35,7 @@ def lcb(
     average_over: Names = None,
     k_range: KRange = None,
     guard: bool = False,
+    transfer: ModeFunction | xr.Dataset | None = None,
 ) -> xr.DataArray:
     r"""Reconstruct a line's map with the linear covariance-based filter of Chung (2023).
 
@@ -65,6 +67,9 @@ def lcb(
         Keep only the modes with ``lower <= k < upper``, in 1/Mpc.
     guard : bool
         Shrink each tracer's weight by as much as its correlation with the target could be chance.
+    transfer : callable or Dataset, optional
+        The share of ``signal_power`` that the target's pipeline keeps, as for `apply_transfer`. The
+        result is of what was kept: `posterior` can restore the rest.
 
     Returns
     -------
@@ -88,7 +93,9 @@ def lcb(
     >>> recovered.dims == tracers.co.dims
     True
     """
-    assumptions = Assumptions(signal_power, noise_power, k_range, guard, warns=True)
+    assumptions = Assumptions(
+        signal_power, noise_power, k_range, guard, warns=True, transfer=transfer
+    )
     if covariance is None:
         return _fitted(aligned_tracers(dataset, target, tracers), assumptions, bins, average_over)
     refuse_estimation_options(bins, average_over)
@@ -103,13 +110,14 @@ def wiener(
     bins: Bins = None,
     average_over: Names = None,
     k_range: KRange = None,
+    transfer: ModeFunction | xr.Dataset | None = None,
 ) -> xr.DataArray:
     r"""Multiply each mode by the signal's share of the total power. This is `lcb` with one tracer.
 
     Parameters
     ----------
     cube : DataArray
-    signal_power, noise_power, bins, average_over, k_range
+    signal_power, noise_power, bins, average_over, k_range, transfer
         As for `lcb`.
 
     Returns
@@ -132,7 +140,9 @@ def wiener(
     True
     """
     find_axes(cube)
-    assumptions = Assumptions(signal_power, noise_power, k_range, guard=False, warns=True)
+    assumptions = Assumptions(
+        signal_power, noise_power, k_range, guard=False, warns=True, transfer=transfer
+    )
     aligned = AlignedCubes([cube.rename("cube") if cube.name is None else cube])
     return _fitted(aligned, assumptions, bins, average_over).rename(cube.name)
 

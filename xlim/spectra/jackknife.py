@@ -16,6 +16,7 @@ import math
 import numpy as np
 
 from xlim._advice import Advice, Fix
+from xlim._arithmetic import filled
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
@@ -23,7 +24,6 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.weighting import Maps
 from xlim.spectra.crossing import Pairing, plain_modes
-from xlim.spectra.per_bin import filled
 from xlim.spectra.whitening import coloured, fine_bins, whitened
 
 # Patches differ in their window, weight and voxels. What those explain is not scatter.

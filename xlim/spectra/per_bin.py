@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from xlim._types import Numbers, PowerLike
@@ -163,11 +162,3 @@ def interpolated(known: Numbers, power: Numbers, k_perp: Numbers, k_par: Numbers
     return (
         np.exp(np.interp(at, k, np.log(values))) if (values > 0).all() else np.interp(at, k, values)
     )
-
-
-def filled(values: Numbers, known: Numbers) -> Numbers:
-    """Give each bin that is not ``known`` the values of the nearest that is."""
-    nearest = scipy.ndimage.distance_transform_edt(
-        ~known, return_distances=False, return_indices=True
-    )
-    return values[np.ravel_multi_index(tuple(nearest), known.shape).ravel()]

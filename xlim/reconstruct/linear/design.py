@@ -16,6 +16,8 @@ from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
+from xlim.fourier.grid import ModeFunction
+from xlim.observe.transfer import power_share
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import (
     correlation_error,
@@ -24,6 +26,7 @@ from xlim.reconstruct.linear.weights import (
     regression,
     signal_from_crosses,
 )
+from xlim.spectra.averaging import mode_means
 from xlim.spectra.bins import OTHER, bin_dims, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
@@ -53,6 +56,7 @@ def design_filter(
     noise_power: PowerLike | None = None,
     k_range: KRange = None,
     guard: bool = False,
+    transfer: ModeFunction | xr.Dataset | None = None,
 ) -> xr.Dataset:
     r"""Design the linear covariance-based filter that recovers the target's signal.
 
@@ -63,7 +67,7 @@ def design_filter(
     target : str
     tracers : list of str, optional
         The other tracers to use; by default all. With none the filter is Wiener's.
-    signal_power, noise_power, k_range, guard
+    signal_power, noise_power, k_range, guard, transfer
         As for `lcb`.
 
     Returns
@@ -94,7 +98,10 @@ def design_filter(
     ('k', 'tracer')
     """
     return design(
-        covariance, target, tracers, Assumptions(signal_power, noise_power, k_range, guard)
+        covariance,
+        target,
+        tracers,
+        Assumptions(signal_power, noise_power, k_range, guard, transfer=transfer),
     )
 
 
@@ -107,8 +114,17 @@ class Assumptions:
     k_range: KRange
     guard: bool
     warns: bool = False
+    transfer: ModeFunction | xr.Dataset | None = None
 
     def __post_init__(self) -> None:
+        if self.transfer is not None and (self.signal_power is None or self.from_crosses):
+            raise ValueError(
+                Advice(
+                    "A transfer acts on a model of the signal. Give one as ",
+                    Fix.SET_SIGNAL_POWER,
+                    ".",
+                )
+            )
         if self.signal_power is None and self.noise_power is None:
             raise ValueError(
                 Advice(
@@ -156,6 +172,9 @@ def design(
         )
         if value is not None and not (name == "signal_power" and assumptions.from_crosses)
     }
+    if assumptions.transfer is not None:
+        kept = mode_means(power_share(assumptions.transfer), covariance)
+        given["signal_power"] = given["signal_power"] * xr.Variable(bins, kept)
     matrices = [
         covariance["power"].variable,
         covariance.get("error", covariance["power"] * np.nan).variable,

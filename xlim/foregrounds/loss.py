@@ -1,0 +1,231 @@
+"""How much of the signal survives a pipeline, measured on the data themselves."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlim._random import entropy_of, stream
+from xlim._types import Bins, Names, Numbers, PowerLike, Seed, WeightsLike
+from xlim._warning import warn
+from xlim.compute import blocks
+from xlim.compute.jobs import run_each
+from xlim.compute.nested import is_lazy
+from xlim.cube.aligned import AlignedCubes
+from xlim.cube.attributes import units_of
+from xlim.cube.dataset import as_names
+from xlim.cube.matching import on_one_grid
+from xlim.fourier.binning import Binning
+from xlim.fourier.grid import ModeFunction
+from xlim.fourier.modes import Modes
+from xlim.fourier.products import AllPairs, Products
+from xlim.inference.models import model_function
+from xlim.observe.noise import add_noise
+from xlim.observe.transfer import filtered
+from xlim.options import positive_integer
+from xlim.spectra.crossing import comoving_width, crossing_of
+from xlim.spectra.estimate import Estimate, power_units, weight_arrays
+from xlim.spectra.rings import off_origin
+from xlim.spectra.statistics import Spectrum
+
+Pipeline = Callable[[xr.DataArray], xr.DataArray]
+
+_STRENGTH = 0.01  # of a mock: small enough for the pipeline's response to be linear
+_MOCK_STREAM = 103
+# No linear filter's mocks scatter by more than one over the root of a bin's modes.
+_WILD, _LEAST_WILD = 3, 0.1
+_NAMES = {
+    "cross": "share of the cross power that survives",
+    "auto": "share of the auto power that survives",
+}
+
+
+def measure_transfer(
+    cube: xr.DataArray,
+    pipeline: Pipeline,
+    *,
+    model: PowerLike,
+    bins: Bins = None,
+    weights: WeightsLike = None,
+    splits: Names = None,
+    n_mocks: int = 20,
+    seed: Seed = None,
+) -> xr.Dataset:
+    r"""Measure the shares of the signal's power that survive a pipeline, such as a cleaning.
+
+    The mocks run side by side on dask's scheduler. Those of a lazy cube run in turn, out of core.
+    Either way the result is computed at once.
+
+    Parameters
+    ----------
+    cube : DataArray
+        The data as the pipeline takes them, foregrounds and noise included.
+    pipeline : callable
+        From cube to cube, on the same grid and in the same unit. It is given double precision.
+    model : number, array, function of k or of (k_perp, k_par), or spectrum
+        The signal's power, before the cube's beam. Its shape matters little, and its scale less.
+    bins, weights
+        Those of the spectrum that is to be corrected. Cylindrical bins serve for any others.
+    splits : str or list of str, optional
+        Dimensions whose entries see one sky, as for `split_spectrum`. Other fields are pooled.
+    n_mocks : int
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Dataset
+        ``cross``, for a cross spectrum with a map that has no beam and was not cleaned, and
+        ``auto``, with their ``cross_error`` and ``auto_error``. Without ``splits``, ``auto`` also
+        counts noise that the signal lets through. ``unstable`` marks bins whose mocks disagree
+        wildly, with a warning. Every ``transfer=`` takes the result.
+
+    Notes
+    -----
+    PCA is not linear: its modes adapt to the signal. So a faint mock m is added to the data d,
+
+    .. math:: R = [f(d + \epsilon m) - f(d)] / \epsilon, \quad
+        T_\times = P_{Rm} / P_{mm}, \quad T_\mathrm{auto} = P_{R_1 R_2} / P_{mm}
+
+    References
+    ----------
+    E. R. Switzer et al. (2015), ApJ 815, 51.
+
+    S. Cunnington et al. (2023), MNRAS 523, 2453.
+
+    Examples
+    --------
+    >>> loss = cube.lim.measure_transfer(lambda c: c / 2, model=1000, bins=2, n_mocks=2, seed=1)
+    >>> loss.cross.values.round(3), loss.auto.values.round(3)
+    (array([0.5, 0.5]), array([0.25, 0.25]))
+    """
+    if not callable(pipeline):
+        raise TypeError("pipeline must be a function from cube to cube.")
+    if positive_integer(n_mocks, "n_mocks") < 2:
+        raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
+    aligned = AlignedCubes([cube])
+    estimate = Estimate(aligned, bins, list(aligned.extra))
+    blank = np.zeros(estimate.binning.size)
+    like = estimate.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
+    if isinstance(weights, tuple | list):  # a cross spectrum takes their geometric mean
+        weights = aligned.cube(
+            np.sqrt(math.prod(weight_arrays(AlignedCubes([cube] * 2), weights)))
+        ).drop_attrs(deep=False)
+    crossing_of(cube, None, splits, weights)  # which refuses bad ones before any work
+    data = aligned.first.astype(float, keep_attrs=True)
+    base = _checked(pipeline(data.copy(deep=not is_lazy(data.data))), data)
+    gain = functools.partial(_gain, model_function(model, like)[0], aligned.grid.voxel_volume)
+    gains = [
+        functools.partial(gain, width)
+        for width in sorted({comoving_width(cube, aligned), 0.0}, reverse=True)
+    ]
+    base = base.copy(data=blocks.kept(base.data))
+    trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits))
+    seeds = stream(entropy_of(seed), _MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
+    sums = np.array(run_each(trial, seeds, "mocks", in_turn=is_lazy(data.data)))
+    return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Runs one mock, and returns the sums (cross or auto, after or before, bin)."""
+
+    data: xr.DataArray
+    base: xr.DataArray
+    pipeline: Pipeline
+    gains: Sequence[ModeFunction]  # with the beam, and if there is one without it
+    binning: Binning
+    weights: WeightsLike
+    splits: list[Any]
+
+    def __call__(self, seed: int) -> Numbers:
+        one = self.data.isel(dict.fromkeys(self.splits, 0), drop=True)
+        white = add_noise(xr.zeros_like(one, np.float32), 1, seed=seed)
+        mocks = [_kept(filtered(white, gain).variable) for gain in self.gains]
+        dirty = self.data.copy(data=(self.data.variable + mocks[0]).data)
+        response = _checked(self.pipeline(dirty), self.data).variable - self.base.variable
+        after = self.data.copy(data=_kept(response.astype(np.float32)).data)
+        cubes = AlignedCubes(
+            [after, *(after.copy(data=each.set_dims(dict(after.sizes)).data) for each in mocks)]
+        )
+        pairs = AllPairs(len(cubes.cubes))
+        sums = pairs.as_matrix(
+            self._sums(cubes.modes(weight_arrays(cubes, self.weights), joint=True), pairs)
+        )
+        # The other map of a cross spectrum has no beam, which changes how a bin's modes count.
+        cross, auto = sums[:, :2, -1].T, [sums[:, 0, 0], sums[:, 1, 1]]
+        if self.splits:
+            both = after, cubes.cubes[1] + 0 * after.variable
+            crossings = (crossing_of(each, None, self.splits, self.weights) for each in both)
+            auto = [self._sums(each.modes(), each.pairing.products)[0] for each in crossings]
+        return np.array([cross, auto])
+
+    def _sums(self, modes: Modes, products: Products) -> Numbers:
+        sums = np.asarray(modes.reduce(self.binning, products))
+        return sums.reshape(-1, *sums.shape[-2:]).sum(axis=0)
+
+
+def _kept(cube: xr.Variable) -> xr.Variable:
+    return cube.copy(data=blocks.kept(cube.data))
+
+
+def _gain(
+    model: ModeFunction, volume: float, width: float, k_perp: Numbers, k_par: Numbers
+) -> Numbers:
+    power = off_origin(model, k_perp, k_par)
+    beam = np.exp(-((k_perp * width) ** 2) / (16 * np.log(2)))
+    return _STRENGTH * np.sqrt(np.abs(power) / volume) * beam
+
+
+def _checked(result: object, data: xr.DataArray) -> xr.DataArray:
+    if not isinstance(result, xr.DataArray):
+        raise TypeError(f"The pipeline must return a cube, not {type(result).__name__}.")
+    try:
+        if dict(result.sizes) != dict(data.sizes):
+            raise ValueError(f"it gives {dict(result.sizes)} for {dict(data.sizes)}.")
+        result = on_one_grid([data, result.assign_attrs(data.attrs | result.attrs)])[1]
+    except ValueError as error:
+        raise ValueError(
+            f"The pipeline changes the grid, so cut or average the cube before it: {error}"
+        ) from None
+    if units_of(result) != units_of(data):
+        raise ValueError("The pipeline changes the unit. Convert the cube before it.")
+    if result.dtype != float:
+        raise ValueError(
+            "The pipeline returns single precision, in which a faint mock is lost. Keep float64."
+        )
+    return result.transpose(*data.dims)
+
+
+def _labelled(sums: Numbers, like: xr.Dataset) -> xr.Dataset:
+    after, before, count = sums[:, :, 0], sums[:, :, 1], len(sums)
+    n_modes, dims = like["n_modes"].values.ravel(), like["n_modes"].dims
+    if not before.any():
+        raise ValueError("The model has no power in any bin.")
+    total = np.where(before.mean(axis=0) > 0, before.mean(axis=0), np.nan)
+    shares = after.mean(axis=0) / total
+    scatter = (after - shares * before).std(axis=0, ddof=1) / total
+    unstable = (scatter > np.maximum(_WILD / np.sqrt(n_modes.clip(1)), _LEAST_WILD)).any(axis=0)
+    if unstable.any():
+        warn(
+            f"The mocks disagree wildly in {unstable.sum()} of {unstable.size} bins, so the "
+            "transfer "
+            "there cannot be trusted. In a PCA, the last mode removed may nearly tie with the "
+            "next: "
+            "choose a number at a gap in the eigenvalues."
+        )
+    variables = {"unstable": (unstable, "the mocks disagree wildly")}
+    for (name, text), share, spread in zip(_NAMES.items(), shares, scatter, strict=True):
+        variables |= {
+            name: (share, text),
+            f"{name}_error": (spread / np.sqrt(count), f"error of the {text}"),
+        }
+    shape = like["n_modes"].shape
+    return like[["n_modes"]].assign(
+        {n: (dims, v.reshape(shape), {"long_name": text}) for n, (v, text) in variables.items()}
+    )
