@@ -26,9 +26,16 @@ from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
+from xlim.reconstruct.posterior.lost_modes import without_foregrounds
 from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
 from xlim.reconstruct.posterior.solver import Limits
-from xlim.reconstruct.posterior.stationary import estimated_covariance, levelled, noise_arrays
+from xlim.reconstruct.posterior.stationary import (
+    estimated_covariance,
+    levelled,
+    noise_arrays,
+    still_observed,
+    weights_of,
+)
 from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import power_units
@@ -52,6 +59,7 @@ def posterior(
     padding: QuantityLike = "150 Mpc",
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
+    foregrounds: Mapping[str, xr.Dataset] | None = None,
 ) -> xr.Dataset:
     r"""Reconstruct a line's map from tracers with masks and uneven noise, with error bars.
 
@@ -83,6 +91,10 @@ def posterior(
         The relative residual at which conjugate gradients stop.
     max_iterations : int
         There is a warning if they are not enough.
+    foregrounds : mapping of str to Dataset, optional
+        For a tracer, cleaned or not, the `foreground_modes` that are unknown in every pixel. The
+        other tracers then restore the signal in them. ``covariance`` and ``signal_power`` are those
+        before cleaning.
 
     Returns
     -------
@@ -120,10 +132,7 @@ def posterior(
         positive_integer(max_iterations, "max_iterations"),
     )
     if estimated := covariance is None:
-        aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
-        sigmas = noise_arrays(aligned, noise)
-        aligned = levelled(aligned, sigmas)
-        covariance = estimated_covariance(aligned, sigmas, bins, average_over, guard)
+        aligned = aligned_tracers(dataset, target, tracers)
     else:
         refuse_estimation_options(bins, average_over)
         if guard:
@@ -131,11 +140,16 @@ def posterior(
         covariance = select_tracers(
             covariance, with_target_first(target, tracers, tracer_names(covariance))
         )
-        aligned = with_extras_of(
-            tracers_for(dataset, tracer_names(covariance), covariance), signal_power
-        )
-        sigmas = noise_arrays(aligned, noise)
-        aligned = levelled(aligned, sigmas)
+        aligned = tracers_for(dataset, tracer_names(covariance), covariance)
+    aligned = with_extras_of(aligned, signal_power)
+    sigmas = noise_arrays(aligned, noise)
+    aligned, lost = without_foregrounds(
+        aligned, foregrounds, [*map(weights_of, sigmas if foregrounds else ())]
+    )
+    sigmas = still_observed(aligned, sigmas) if foregrounds else sigmas
+    aligned = levelled(aligned, sigmas)
+    if covariance is None:
+        covariance = estimated_covariance(aligned, sigmas, lost, bins, average_over, guard)
     signal = _signal_kind(signal_power, len(aligned.cubes))
     gap = padding_of(aligned.first, periodic, padding)
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
@@ -152,7 +166,7 @@ def posterior(
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)
-    result = _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, powers))
+    result = _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, [*powers, lost]))
     return result.assign(detection=covariance["detection"].variable) if estimated else result
 
 
@@ -217,7 +231,9 @@ def _solved(
     cube = Output("z y x", dtype=float_type(aligned.first.dtype))
     samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
     gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
-    return Step(kernel, ["", "bin i j", "bin", "bin kind", "z y x"], gives)(numbers, *powers, cubes)
+    return Step(kernel, ["", "bin i j", "bin", "bin kind", "cube mode all_z", "z y x"], gives)(
+        numbers, *powers, cubes
+    )
 
 
 def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, solved: Solved) -> xr.Dataset:

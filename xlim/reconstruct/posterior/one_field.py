@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xlim._advice import Advice, Fix
+from xlim._arithmetic import filled
 from xlim._random import stream
 from xlim._types import Array, Numbers
 from xlim._warning import warn
@@ -20,7 +21,6 @@ from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
 from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
-from xlim.spectra.per_bin import filled
 
 _SAMPLE_STREAM = 101
 _MISFIT = 1.4  # counting the noise twice gives up to 2
@@ -64,6 +64,7 @@ class FieldPosterior:
         power: Numbers,
         signal: Numbers,
         doubt: Numbers,
+        lost: Numbers,
         cubes: list[Numbers],
     ) -> Solved:
         from tqdm.auto import tqdm
@@ -71,7 +72,7 @@ class FieldPosterior:
         batch, results = np.shape(numbers), []
         arrays = [
             np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
-            for each in (power, signal, doubt, *cubes)
+            for each in (power, signal, doubt, lost, *cubes)
         ]
         hidden = in_task() or (None if self.progress is None else not self.progress)
         with tqdm(
@@ -94,6 +95,7 @@ class FieldPosterior:
         power: Numbers,
         signal: Numbers,
         doubt: Numbers,
+        lost: Numbers,
         *cubes: Numbers,
     ) -> Solved:
         count, dtype = len(self.names), cubes[0].dtype
@@ -104,10 +106,10 @@ class FieldPosterior:
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
         prior, sky = self._priors(power, signal, doubt, floor * self.binning.grid.voxel_volume)
-        solver = Solver(sigma, prior, *self._binnings())
+        solver = Solver(sigma, prior, *self._binnings(), lost)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
-            _warn_unless_typical(chi_squared, int(np.isfinite(sigma).sum()))
+            _warn_unless_typical(chi_squared, solver.n_data)
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
@@ -157,14 +159,16 @@ class FieldPosterior:
         wanted = power[:, 0, 0] if self.signal == "all" else signal
         return prior, plausible(prior, wanted, floor, doubt, known=self.signal == "given")
 
-    def _binnings(self) -> list[Binning]:
+    def _binnings(self) -> tuple[Binning, Binning]:
         """Return the bins on the padded grid, and on the cube's own."""
         if not self.padding:
-            return [self.binning, self.binning]
+            return self.binning, self.binning
         grid = self.binning.grid
         padded = padded_grid(grid, self.padding)
         axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
-        return [Binning(each, axes, spreads_to_mean=True) for each in (padded, grid)]
+        return Binning(padded, axes, spreads_to_mean=True), Binning(
+            grid, axes, spreads_to_mean=True
+        )
 
     def _warn_unless_converged(self, iterations: int, residual: float) -> None:
         if not self.limits.are_met(residual):

@@ -1,7 +1,8 @@
 """The posterior of one masked field, by conjugate gradients.
 
 With W the inverse noise amplitude, zero where a tracer is unobserved, the mean is
-``c' W y`` where ``(1 + W C W) y = W d``. C is never inverted, so it may be singular.
+``c' W y`` where ``(1 + W C W) y = W d``. C is never inverted, so it may be singular. Unknown
+foreground modes are projected out of W, pixel by pixel.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import scipy
 
 from xlim._types import Numbers
 from xlim.fourier.binning import Binning
+from xlim.reconstruct.posterior.lost_modes import Projection
 from xlim.reconstruct.posterior.padded import multiply
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
@@ -54,7 +56,9 @@ def inverse_variance(sigma: Numbers) -> Numbers:
 class Solver:
     """The equations for noise ``sigma`` (tracer, z, y, x), which is infinite where unobserved."""
 
-    def __init__(self, sigma: Numbers, prior: Prior, padded: Binning, inner: Binning) -> None:
+    def __init__(
+        self, sigma: Numbers, prior: Prior, padded: Binning, inner: Binning, lost: Numbers
+    ) -> None:
         self._sigma, self._padded, self._inner = sigma, padded, inner
         self._shape, volume = sigma.shape[1:], padded.grid.voxel_volume
         self._power, self._signal = self._tables(prior)
@@ -64,11 +68,13 @@ class Solver:
         white = np.where(white + noise_floor(sigma) > 0, white, 1)
         self._coloured = self._power - np.diag(white)
         self._weight = (sigma**2 + white[:, None, None, None]) ** -0.5
+        self._project = Projection(lost, self._weight)
+        self.n_data = int(np.isfinite(sigma).sum()) - self._project.removed
         self._inverse, self._rescale = self._preconditioner()
 
     def solve(self, data: Numbers, limits: Limits, step: Callable[[], object]) -> Solution:
         """Return the signal's posterior mean. ``data`` is finite, and loses its means here."""
-        right = (self._weight * self._centred(data)).ravel()
+        right = self._project(self._weight * self._centred(data)).ravel()
         iterations = 0
 
         def count(_: Numbers) -> None:
@@ -119,11 +125,15 @@ class Solver:
 
     def _apply(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
-        return multiply(cubes, self._coloured, self._padded, window=self._weight, add=True).ravel()
+        return self._project(
+            multiply(cubes, self._coloured, self._padded, window=self._weight, add=True)
+        ).ravel()
 
     def _precondition(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
-        return multiply(cubes, self._inverse, self._inner, window=self._rescale).ravel()
+        return self._project(
+            multiply(cubes, self._inverse, self._inner, window=self._rescale)
+        ).ravel()
 
     def _preconditioner(self) -> tuple[Numbers, Numbers]:
         """Invert the equations for even noise, and match their diagonal to the true one."""

@@ -24,12 +24,14 @@ from xlim.fourier.checks import reject_infinities
 from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear import guards
+from xlim.reconstruct.posterior.lost_modes import as_if_whole, survival
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, require_known
 from xlim.spectra.statistics import Spectrum
 from xlim.spectra.zero_levels import offsets_to_remove
 
 _OVERSTATED = 5  # sigma
+_NEARLY_WHOLE = 0.9
 
 
 def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, PerVoxel] | None) -> list[Array]:
@@ -48,22 +50,36 @@ def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, PerVoxel] | None) ->
     return arrays
 
 
+def still_observed(aligned: AlignedCubes, sigmas: list[Array]) -> list[Array]:
+    """Make the noise infinite where the cubes have since become NaN."""
+    triples = zip(aligned.names, aligned.arrays, sigmas, strict=True)
+    return [map_slabs(functools.partial(_masked, name), *arrays) for name, *arrays in triples]
+
+
 def estimated_covariance(
-    aligned: AlignedCubes, sigmas: list[Array], bins: Bins, average_over: Names, guard: bool
+    aligned: AlignedCubes,
+    sigmas: list[Array],
+    lost: Array,
+    bins: Bins,
+    average_over: Names,
+    guard: bool,
 ) -> xr.Dataset:
     """Measure inverse-variance weighted spectra, and subtract the noise's power.
 
     The result also has the ``doubt`` that `plausible` takes, and a ``detection``.
     """
     estimate = Estimate(aligned, bins, average_over)
-    weights = [_weights(sigma) for sigma in sigmas]
+    weights = [weights_of(sigma) for sigma in sigmas]
     spectra = estimate.of_pairs(aligned.modes(weights))
     variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
     noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
     names = [str(cube.name) for cube in aligned.cubes]
+    gives = Output("cube bin", {"bin": estimate.binning.size})
+    shares = Step(functools.partial(survival, estimate.binning), ["cube mode z"], gives)(lost)
     kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
-    gives = Output("bin i j"), Output("bin kind", {"kind": 2}), Output("")
-    power, doubt, detection = Step(kernel, ["bin i j", "cube"], gives)(spectra, noise_power)
+    results = Output("bin i j"), Output("bin kind", {"kind": 2}), Output("")
+    step = Step(kernel, ["bin i j", "cube", "cube bin"], results)
+    power, doubt, detection = step(spectra, noise_power, estimate.pool(shares) / estimate.n_fields)
     result = covariance_dataset(estimate, spectra._replace(power=power))
     doubt = doubt.reshape(*doubt.shape[:-2], *estimate.binning.shape, 2)
     return result.assign(
@@ -74,7 +90,7 @@ def estimated_covariance(
 
 def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
     """Remove any offsets that the cubes' channels have."""
-    slabs = blocks.slabs(Maps(aligned.arrays, [_weights(sigma) for sigma in sigmas]))
+    slabs = blocks.slabs(Maps(aligned.arrays, [weights_of(sigma) for sigma in sigmas]))
     offsets = offsets_to_remove(aligned.names, slabs, channel_sums(slabs, aligned.names))
     if not is_lazy(offsets) and not offsets.any():
         return aligned
@@ -107,7 +123,7 @@ def _masked(
     return np.where(np.isnan(values) | np.isnan(sigma), np.inf, sigma).astype(values.dtype)
 
 
-def _weights(sigma: Array) -> Array:
+def weights_of(sigma: Array) -> Array:
     """Return inverse variances, scaled so that single precision holds their squares."""
     least = np.where(sigma > 0, sigma, np.inf).min()
     least = np.where(np.isinf(least), 1, least)
@@ -125,8 +141,16 @@ def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
 
 
 def _less_noise(
-    spectra: Spectrum, noise: Numbers, *, shape: tuple[int, ...], names: list[str], guard: bool
+    spectra: Spectrum,
+    noise: Numbers,
+    shares: Numbers,
+    *,
+    shape: tuple[int, ...],
+    names: list[str],
+    guard: bool,
 ) -> tuple[Numbers, Numbers, Numbers]:
+    if (shares < 1).any():
+        spectra = Spectrum(*(as_if_whole(each, shares, shape) for each in spectra))
     power, error = map(np.nan_to_num, spectra)
     modes, total = guards.effective_modes(power, error), power[..., 0, 0]
     doubt = np.stack([error[..., 0, 0], ratio_or_zero(total, 2 * modes[..., 0])], axis=-1)
@@ -145,7 +169,10 @@ def _less_noise(
     else:
         guards.warn_if_undetected(guards.significance(chi2, modes), names)
     result[..., own, own] -= noise[..., None, :]
-    _warn_if_overstated(power[..., own, own], error[..., own, own], noise[..., None, :], names)
+    is_sure = shares.swapaxes(-1, -2) > _NEARLY_WHOLE
+    _warn_if_overstated(
+        power[..., own, own], error[..., own, own] * is_sure, noise[..., None, :], names
+    )
     return result, doubt, detection
 
 
