@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import xlim
+from tests.foregrounds.dirty_surveys import smooth_sky
 from tests.io.layouts import FREQUENCY, write_comap, write_fits
 from tests.support import assert_close, noise, sky, trio
 from xlim.cli.main import main
@@ -258,3 +259,32 @@ def test_info_describes_a_catalogue_and_an_axis_in_its_own_unit(run):
     write_fits(CDELT3="wide")
     assert "--cards" in run("info cube.fits", 1)
     assert "3.01e+10 to 2.96e+10 Hz (30.1 to 29.6 GHz)" in run("info cube.fits --cards CDELT3=-1e8")
+
+
+@pytest.mark.filterwarnings("ignore::xlim.XlimWarning")
+def test_clean_saves_what_spectrum_and_reconstruct_use(run, survey):
+    dirty = (survey.cube + smooth_sky(survey.cube.shape, 1e4, 0)).assign_attrs(survey.cube.attrs)
+    dirty.lim.to_netcdf("dirty.nc")
+    run("clean dirty.nc --modes 4 --noise 2uK --model 900 --mocks 2 --seed 1 -o clean.nc")
+    clean, loss = dirty.lim.remove_foregrounds(4), xlim.open_dataset("clean_transfer.nc")
+    assert_close(xlim.open_cube("clean.nc").values, clean.values, 1e-3)
+    assert loss.cross[:, 0].max() < 0.7 < loss.cross[:, -1].min()
+    run("clean dirty.nc --modes clean_modes.nc -o again.fits")
+    assert_close(xlim.open_cube("again.fits").values, clean.values, 1e-3)
+
+    run(
+        "spectrum clean.nc --cross galaxies.csv --transfer clean_transfer.nc --band-powers -o "
+        "bands.nc"
+    )
+    expected = clean.lim.band_powers(other=survey.galaxies, transfer=loss)
+    assert_close(xlim.open_dataset("bands.nc").power, expected.power, 1e-3)
+    run(
+        "reconstruct clean.nc galaxies.csv --signal-power 900 --transfer clean_transfer.nc -o "
+        "lcb.nc"
+    )
+    run(
+        "reconstruct clean.nc galaxies.csv --method posterior --foregrounds clean_modes.nc -o "
+        "map.nc"
+    )
+    along = [xlim.open_cube(name).mean("frequency").std() for name in ("lcb.nc", "map.nc")]
+    assert along[1] > along[0]

@@ -10,8 +10,9 @@ from typing import Any
 import xarray as xr
 
 from xlim.cli.arguments import open_other, split_name
-from xlim.cube.attributes import h_of
+from xlim.cube.attributes import h_of, units_of
 from xlim.cube.dataset import ancillary_names
+from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import split_quantity
 from xlim.io.files import existing, format_of
 from xlim.io.opening import open_dataset
@@ -49,6 +50,36 @@ def add_catalog(parser: argparse.ArgumentParser) -> None:
         choices=["cube", "channel"],
         help="where the mean density is measured; channel if it changes with redshift",
     )
+
+
+def add_weights(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `noise_of` and `weights_of` read."""
+    parser.add_argument(
+        "--noise",
+        metavar="CUBE",
+        help="weight by the inverse square of this noise map, of 'own' for the file's, or of one "
+        "value such as '11 uK'",
+    )
+    parser.add_argument("--weights", metavar="CUBE", help="weight by this map instead")
+
+
+def noise_of(cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
+    """Return the noise that was given, or else the file's own, in the cube's unit."""
+    is_own = args.noise in (None, "own")
+    given = (
+        stored_noise(cube, split_name(args.cube)[0], args)
+        if is_own
+        else open_noise(args.noise, args)
+    )
+    noise = per_voxel(given, cube, "--noise", units_of(cube))
+    return noise.where(noise > 0).assign_attrs(units=units_of(cube))
+
+
+def weights_of(noise: xr.DataArray | None, args: argparse.Namespace) -> xr.DataArray | None:
+    """Return the weights that were given, or else the noise's inverse variance."""
+    if args.weights:
+        return open_other(args.weights, args)
+    return None if noise is None else noise**-2
 
 
 def require_catalog(tracers: Iterable[str | None], args: argparse.Namespace) -> None:

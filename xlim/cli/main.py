@@ -13,12 +13,13 @@ from typing import Any, NoReturn
 
 from xlim._advice import Advice, Fix, reworded
 from xlim._version import __version__
-from xlim.cli import convert, demo, info, reconstruct, spectrum
+from xlim.cli import clean, convert, demo, info, reconstruct, spectrum
 from xlim.options import set_options
 
 _COMMANDS: dict[str, Any] = {
     "info": info,
     "convert": convert,
+    "clean": clean,
     "spectrum": spectrum,
     "reconstruct": reconstruct,
     "demo": demo,

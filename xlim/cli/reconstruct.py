@@ -21,7 +21,7 @@ from xlim.cli.inputs import (
 )
 from xlim.cube.axes import find_axes
 from xlim.cube.tracers import stack_tracers
-from xlim.io.opening import open_cube
+from xlim.io.opening import open_cube, open_dataset
 from xlim.plotting.plot import plot
 from xlim.reconstruct.filters import aligned_tracers, fitted_filter
 from xlim.reconstruct.linear.design import Assumptions
@@ -70,6 +70,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lcb.add_argument(
         "--filter", metavar="FILE", help="the filter (default: the output's name, with _filter.nc)"
     )
+    lcb.add_argument(
+        "--transfer", metavar="FILE", help="from xlim clean, to apply to --signal-power"
+    )
     masked = parser.add_argument_group("posterior")
     masked.add_argument(
         "--noise",
@@ -79,6 +82,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     masked.add_argument(
         "--samples", type=int, metavar="N", help="constrained realisations, for error bars"
+    )
+    masked.add_argument(
+        "--foregrounds", metavar="FILE", help="the modes from xlim clean, to restore"
     )
     masked.add_argument("--seed", type=int, help="for the samples")
     arguments.add_metadata(parser)
@@ -114,9 +120,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _check_method(args: argparse.Namespace) -> None:
     foreign = (
-        ("noise", "samples", "seed")
+        ("noise", "samples", "seed", "foregrounds")
         if args.method == "lcb"
-        else ("noise_power", "k_range", "filter")
+        else ("noise_power", "k_range", "filter", "transfer")
     )
     for name in foreign:
         if getattr(args, name) is not None:
@@ -152,6 +158,7 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
         args.k_range,
         args.guard,
         warns=True,
+        transfer=open_dataset(args.transfer) if args.transfer else None,
     )
     aligned = aligned_tracers(tracers, target, list(tracers))
     estimate = Estimate(aligned, **arguments.binning(args))
@@ -189,6 +196,7 @@ def _posterior(
         "samples": args.samples or 0,
         "seed": args.seed,
         "guard": args.guard,
+        "foregrounds": {target: open_dataset(args.foregrounds)} if args.foregrounds else None,
     }
     result = posterior(
         tracers, target, tracers=list(tracers), noise=noise, **options, **arguments.binning(args)

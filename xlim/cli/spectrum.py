@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xlim.cli import arguments, inputs, outputs
-from xlim.cube.attributes import units_of
-from xlim.cube.matching import per_voxel
 from xlim.inference.amplitude import chi_squared, fit_amplitude
 from xlim.inference.bands import band_powers
 from xlim.inference.expected import expected_spectrum
+from xlim.io.opening import open_dataset
 from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
 from xlim.spectra.bins import bin_dims
@@ -38,13 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     kind.add_argument(
         "--splits", nargs="+", metavar="DIM", help="cross the splits along these dimensions"
     )
-    parser.add_argument(
-        "--noise",
-        metavar="CUBE",
-        help="weight by the inverse square of this noise map, of 'own' for the file's, or of one "
-        "value such as '11 uK'",
-    )
-    parser.add_argument("--weights", metavar="CUBE", help="weight by this map instead")
+    inputs.add_weights(parser)
     parser.add_argument("--coadd", nargs="+", metavar="DIM", help="first average these splits")
     arguments.add_bins(parser)
     arguments.add_levelling(parser)
@@ -62,6 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--model", metavar="POWER", help=f"fit its amplitude: {inputs.POWER_HELP}")
     group.add_argument("--null", metavar="DIM", help="test the difference of two splits")
     group.add_argument("--band-powers", action="store_true", help="undo the mask and the beam")
+    group.add_argument(
+        "--transfer", metavar="FILE", help="from xlim clean, to allow for lost signal"
+    )
     arguments.add_k_range(group, "fit or test only these bins")
     arguments.add_metadata(parser)
 
@@ -80,6 +76,11 @@ def run(args: argparse.Namespace) -> None:
         noise = None
     elif noise is None and args.model:
         print("With no --noise, the fit counts the map's noise as signal.")
+    if args.transfer and not (args.model or args.band_powers or args.null):
+        raise ValueError(
+            "--transfer is for --model or --band-powers. A raw spectrum is as observed."
+        )
+    survey["transfer"] = open_dataset(args.transfer) if args.transfer else None
     spectrum = _spectrum(cube, survey, noise, args)
     template, floor = model, None
     if not args.band_powers:
@@ -110,13 +111,7 @@ def _cube_and_noise(args: argparse.Namespace) -> tuple[xr.DataArray, xr.DataArra
     cube = arguments.open_main(args.cube, args)
     if not (args.noise or args.null or args.coadd):
         return arguments.levelled(cube, args), None
-    given = (
-        inputs.stored_noise(cube, arguments.split_name(args.cube)[0], args)
-        if args.noise in (None, "own")
-        else inputs.open_noise(args.noise, args)
-    )
-    noise = per_voxel(given, cube, "--noise", units_of(cube))
-    noise = noise.where(noise > 0).assign_attrs(units=units_of(cube))
+    noise = inputs.noise_of(cube, args)
     steps: list[tuple[Any, Any]] = [(difference, args.null), (coadd, args.coadd)]
     for combine, dim in steps:
         if dim:
@@ -129,8 +124,7 @@ def _survey(
     cube: xr.DataArray, noise: xr.DataArray | None, args: argparse.Namespace
 ) -> dict[str, Any]:
     """Return the keywords that a measurement shares with what is expected of it."""
-    weights = None if noise is None else noise**-2
-    weights = arguments.open_other(args.weights, args) if args.weights else weights
+    weights = inputs.weights_of(noise, args)
     return arguments.binning(args) | {
         "other": inputs.open_tracer(args.cross, cube, args) if args.cross else None,
         "splits": args.splits,

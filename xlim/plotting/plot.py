@@ -12,6 +12,7 @@ from xlim._deferred import plt
 from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.dataset import main_cube
+from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
 from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot_model
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
@@ -33,7 +34,8 @@ def plot(
     """Draw a slice of a cube, a spectrum with its errors, r(k) or a filter's weights.
 
     Cylindrical bins are drawn as an image, and a ``bin_covariance`` as a correlation matrix. Band
-    powers under 2 sigma are drawn as upper limits. Of a lazy cube only the slice is computed.
+    powers under 2 sigma are drawn as upper limits. Of `foreground_modes` it draws the eigenvalues,
+    and of their ``modes`` the shapes. Of a lazy cube only the slice is computed.
 
     Parameters
     ----------
@@ -95,6 +97,10 @@ def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any
         return plot_correlations
     if isinstance(obj, xr.Dataset) and {"amplitude", "upper_limit"} <= set(obj):
         return plot_fit
+    if isinstance(obj, xr.Dataset) and {"cross", "auto", "unstable"} <= set(obj):
+        return plot_transfer
+    if "mode" in obj.dims:
+        return plot_eigenvalues if isinstance(obj, xr.Dataset) else plot_modes
     if obj.attrs.get("stage") == "band powers" and obj["power"].size == obj.sizes.get("k"):
         return plot_bands
     return plot_binned if has_bins(obj) else None
