@@ -11,6 +11,7 @@ for name in sys.argv[1:] or [
     "in_memory",
     "out_of_core",
     "inference",
+    "cleaning",
     "solver",
     "inputs",
     "guards",
