@@ -24,6 +24,7 @@ class Fix(enum.Enum):
     SET_PATCHES = "patches="
     SET_SIGNAL_POWER = "signal_power"
     SET_NOISE_POWER = "noise_power"
+    USE_CURVED_SKY = 'sky="curved"'
     USE_WINDOW = "errors='window'"
     USE_JACKKNIFE = "errors='jackknife'"
     USE_BAND_POWERS = "lim.band_powers"

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -35,3 +35,4 @@ Bins: TypeAlias = "AxisBins | Mapping[str, AxisBins]"
 Names: TypeAlias = str | Sequence[Hashable] | None
 Seed: TypeAlias = "int | np.random.Generator | None"
 PathLike: TypeAlias = str | os.PathLike[str]
+SkyKind: TypeAlias = Literal["flat", "curved"]

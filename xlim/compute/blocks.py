@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xlim._limits import in_bytes
+from xlim._advice import Advice, Option
+from xlim._limits import in_bytes, require_memory
 from xlim._types import Array, Chunks
 from xlim.compute import cluster, staging
 from xlim.compute.chunking import block_bytes, even_chunks, one_field_each, slab_chunks, task_bytes
@@ -109,16 +110,30 @@ def kept(array: Array) -> Array:
     return staging.read(staging.store(array).persist(), array.chunks, array.dtype)
 
 
+def require_room(needed: int, arrays: Nested, what: str) -> None:
+    """Refuse work on a whole field that is over the machine's memory, or a lazy one's budget."""
+    if not is_lazy(arrays):
+        require_memory(needed, what, "Analyse parts of the cube, or coarsen it.")
+    elif needed > task_bytes():
+        tasks = cluster.tasks_per_process()
+        mebibytes = -(-needed * tasks // 2**20)
+        fix = Option(
+            f"xlim.set_options(memory_budget='{mebibytes} MiB'), or load the cubes with .compute()",
+            f"--memory-budget {mebibytes}MiB",
+        )
+        raise ValueError(
+            Advice(
+                f"{what} needs {in_bytes(needed)} in memory, but each of dask's {tasks} threads "
+                f"has a budget of {in_bytes(task_bytes())}. Raise it with ",
+                fix,
+                ".",
+            )
+        )
+
+
 def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
     """Cut cubes into one field a task, or refuse if the bytes ``needed`` are over its budget."""
-    if needed > task_bytes():
-        tasks = cluster.tasks_per_process()
-        raise ValueError(
-            f"One field needs {in_bytes(needed)} in memory, but each of dask's {tasks} threads has "
-            f"a budget of {in_bytes(task_bytes())}. Raise it with "
-            f"xlim.set_options(memory_budget='{-(-needed * tasks // 2**20)} MiB'), or load the "
-            "cubes with .compute()."
-        )
+    require_room(needed, arrays, "One field")
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     return Blocks(arrays, [one_field_each(shape, 3)] * len(arrays))
 

@@ -10,16 +10,19 @@ import numpy as np
 import xarray as xr
 
 from xlim._deferred import da
-from xlim._types import Array, Names
+from xlim._types import Array, Names, SkyKind
+from xlim.compute.blocks import require_room
 from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.bare import unwrapped
+from xlim.cube.curved import curved_geometry
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
 from xlim.cube.matching import on_one_grid
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
+from xlim.fourier.scattered import CurvedTransform, Rays
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 
@@ -27,8 +30,10 @@ from xlim.fourier.weighting import Maps
 class AlignedCubes:
     """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x)."""
 
-    def __init__(self, cubes: Sequence[xr.DataArray]) -> None:
-        self.axes = find_axes(cubes[0])
+    def __init__(self, cubes: Sequence[xr.DataArray], sky: SkyKind = "flat") -> None:
+        if sky not in ("flat", "curved"):
+            raise ValueError(f"sky is 'flat' or 'curved', not {sky!r}.")
+        self.axes, self.sky = find_axes(cubes[0]), sky
         cubes = [unwrapped(cube) for cube in cubes]
         self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
         self.first = self.cubes[0]
@@ -49,11 +54,21 @@ class AlignedCubes:
 
     @functools.cached_property
     def geometry(self) -> Geometry:
-        return checked(measure(self.first, self.axes))
+        return self._curved[0] if self.sky == "curved" else checked(measure(self.first, self.axes))
+
+    @property
+    def rays(self) -> Rays | None:
+        """Where the voxels truly lie, on a curved sky."""
+        return self._curved[1] if self.sky == "curved" else None
+
+    @functools.cached_property
+    def _curved(self) -> tuple[Geometry, Rays]:
+        return curved_geometry(self.first, self.axes)
 
     @property
     def grid(self) -> Grid:
-        return fourier_grid(self.geometry)
+        """That of the modes. On a curved sky it is larger than the cube."""
+        return self.rays.grid if self.rays else fourier_grid(self.geometry)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,7 +81,17 @@ class AlignedCubes:
 
     def modes(self, weights: Sequence[Array] = (), *, joint: bool = False) -> Modes:
         """Transform the cubes, each with its own ``weights`` or with their ``joint`` ones."""
-        return Modes(Maps(self.arrays, weights), self.names, FlatBox(self.grid), joint)
+        return self.modes_of(Maps(self.arrays, weights), self.names, joint)
+
+    def modes_of(
+        self, maps: Maps, names: Sequence[str], joint: bool, orders: tuple[int, ...] = ()
+    ) -> Modes:
+        """Transform any arrays on these voxels. ``orders`` are as for `CurvedTransform`."""
+        if self.rays is None:
+            return Modes(maps, names, FlatBox(self.grid), joint)
+        require_room(self.rays.memory(len(names), maps.dtype.itemsize), maps, "The curved sky")
+        volumes = self.rays.volumes(maps.dtype)
+        return Modes(maps, names, CurvedTransform(self.rays, orders), joint, volumes=volumes)
 
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""

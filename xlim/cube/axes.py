@@ -183,6 +183,7 @@ def uneven(name: Hashable) -> ValueError:
     return ValueError(
         f"Axis {name!r} is not evenly spaced. Sort it with sortby, put dropped channels back as "
         "NaN with reindex, or resample it with interp."
+        + (' Or use sky="curved".' if kind_of(name) in _ROLES["spectral"][:-1] else "")
         + (wrapped if kind_of(name) in LONGITUDES else "")
     )
 

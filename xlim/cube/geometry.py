@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._types import QuantityLike
 from xlim._warning import warn
 from xlim.cube.attributes import cosmology_of, h_of
@@ -106,8 +107,13 @@ def checked(box: Geometry) -> Geometry:
     """Warn if the flat box is a poor model."""
     if box.distortion > _TOLERATED_DISTORTION:
         warn(
-            f"The field or band is too wide for one flat box: true voxel sizes differ from the "
-            f"box's by up to {box.distortion:.0%}, and so do wavenumbers. Analyse narrower parts."
+            Advice(
+                "The field or band is too wide for one flat box: true voxel sizes differ from the "
+                f"box's by up to {box.distortion:.0%}, and so do wavenumbers. Spectra and the "
+                "posterior take ",
+                Fix.USE_CURVED_SKY,
+                ". Otherwise, analyse narrower parts.",
+            )
         )
     return box
 

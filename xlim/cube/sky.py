@@ -23,6 +23,7 @@ from xlim.cube.axes import Axes, Axis, even_step, label_noise, labels_of
 from xlim.cube.spectral import base_labels
 
 PIXEL_COORDS = ("y_pixel", "x_pixel")
+_NARROW = 0.05  # a field whose pixels differ less in area is taken to have one size
 _LABEL_DRIFT = 0.25  # pixels. Coarsening averages labels along a curve, which moves them a little.
 
 
@@ -87,6 +88,20 @@ class SkyGrid:
         """Return the angles, in degrees, of a step in y and in x at the field centre."""
         return np.linalg.norm(self.jacobian(), axis=0)
 
+    def solid_angles(self) -> Numbers:
+        """Return each pixel's solid angle in sr, or 0 if it lies off the sphere."""
+        return _solid_angles(self)
+
+    def relative_areas(self) -> Numbers | None:
+        """Return the pixels' areas over the central one's, or None if the field is narrow."""
+        y, x = np.meshgrid(*([0, (n - 1) / 2, n - 1] for n in self.shape))
+        areas = np.abs(
+            [np.linalg.det(self.jacobian(*each)) for each in zip(y.flat, x.flat, strict=True)]
+        )
+        if (np.abs(areas / areas[4] - 1) < _NARROW).all():
+            return None
+        return self.solid_angles() / (areas[4] * np.radians(1) ** 2)
+
     def distortion(self) -> float:
         """Return the largest fractional error, in the corners, of one size for every pixel."""
         corners = [(y, x) for y in (0, self.shape[0] - 1) for x in (0, self.shape[1] - 1)]
@@ -94,6 +109,23 @@ class SkyGrid:
         if not np.isfinite(matrices).all():
             return 1.0  # a corner lies off the sphere
         return float(np.abs(np.linalg.svd(matrices, compute_uv=False) - 1).max())
+
+
+def unit_vectors(lon: Numbers, lat: Numbers) -> Numbers:
+    """Return (3, ...) for angles in degrees."""
+    lon, lat = np.radians(np.broadcast_arrays(lon, lat))
+    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+@functools.lru_cache(maxsize=4)
+def _solid_angles(sky: SkyGrid) -> Numbers:
+    lon, lat = sky.to_world(*np.indices([n + 1 for n in sky.shape]) - 0.5)
+    if sky.header is None:
+        heights = np.diff(np.sin(np.radians(lat.clip(-90, 90))), axis=0)[:, 1:]
+        return np.abs(heights * np.radians(sky.step[1]))
+    corners = unit_vectors(lon, lat)
+    diagonals = corners[:, 1:, 1:] - corners[:, :-1, :-1], corners[:, 1:, :-1] - corners[:, :-1, 1:]
+    return np.nan_to_num(np.linalg.norm(np.cross(*diagonals, axis=0), axis=0) / 2)
 
 
 def sky_grid(cube: xr.DataArray, axes: Axes) -> SkyGrid:

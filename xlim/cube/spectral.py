@@ -136,6 +136,38 @@ def band_of(cube: xr.DataArray, axis: Axis) -> Band:
     )
 
 
+def channel_edges(cube: xr.DataArray, axis: Axis) -> Numbers:
+    """Return the redshift of every edge. Uneven channels meet midway in frequency."""
+    try:
+        return band_of(cube, axis).edges
+    except ValueError:
+        scale = 1 / (1 + redshifts_of(cube, axis))
+        steps = np.diff(scale)
+        if (
+            not steps.size
+            or not (steps * steps[0] > 0).all()
+            or not 1 / _RECOMBINATION < scale.min() <= scale.max() < 1
+        ):
+            raise
+    return (
+        1
+        / np.concatenate(
+            [scale[:1] - steps[0] / 2, scale[:-1] + steps / 2, scale[-1:] + steps[-1] / 2]
+        )
+        - 1
+    )
+
+
+def channel_numbers(cube: xr.DataArray, axis: Axis, redshifts: Numbers) -> Numbers:
+    """Return the fractional channels of redshifts, whether or not the channels are even."""
+    try:
+        return band_of(cube, axis).channel(redshifts)
+    except ValueError:
+        edges = channel_edges(cube, axis)
+    order = np.argsort(edges)
+    return np.interp(redshifts, edges[order], order - 0.5, left=-np.inf, right=np.inf)
+
+
 def negative_redshift(cube: xr.DataArray, redshift: float) -> ValueError:
     """Return the error for a band that reaches past the line's rest frequency."""
     line = cube.attrs.get("line", "its line")

@@ -11,7 +11,7 @@ from xlim._types import Numbers
 from xlim.cube.axes import Axes
 from xlim.cube.geometry import box_step
 from xlim.cube.sky import sky_grid
-from xlim.cube.spectral import band_of, base_labels
+from xlim.cube.spectral import band_of, base_labels, channel_numbers
 
 
 def to_voxels(cube: xr.DataArray, axes: Axes, places: Mapping[str, Numbers]) -> Numbers:
@@ -22,7 +22,7 @@ def to_voxels(cube: xr.DataArray, axes: Axes, places: Mapping[str, Numbers]) -> 
         )
     frame, lon, lat = ("icrs", "ra", "dec") if "ra" in places else ("galactic", "glon", "glat")
     y, x = sky_grid(cube, axes).to_pixels(places[lon], places[lat], frame)
-    return np.array([band_of(cube, axes.los).channel(places["redshift"]), y, x])
+    return np.array([channel_numbers(cube, axes.los, places["redshift"]), y, x])
 
 
 def from_voxels(cube: xr.DataArray, axes: Axes, voxels: Numbers) -> dict[str, Numbers]:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from xlim._types import Array
+from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.nested import is_lazy, mapped
 from xlim.compute.steps import Output, Step
@@ -27,7 +27,8 @@ class Modes:
     """The transforms of cubes, which messages call by their ``names``, with their `Overlaps`.
 
     With ``joint`` every cube takes the geometric mean of all their weights and masks. A
-    ``leveller`` finds offsets (..., cube, z) to take from unweighted cubes' channels.
+    ``leveller`` finds offsets (..., cube, z) to take from unweighted cubes' channels. Voxels of
+    unequal ``volumes`` count by those in the mean and the overlaps.
     """
 
     def __init__(
@@ -37,15 +38,23 @@ class Modes:
         transform: Transform,
         joint: bool = False,
         leveller: Callable[[blocks.Blocks, Sums], Array] | None = None,
+        volumes: Numbers | None = None,
     ) -> None:
         self.names, self._transform, self._width = names, transform, maps.shape[-1]
         self._finish: depth_pass.Finish = transform.finish
         self._planes = "z" if transform.by_channel else "k_z"
         self._dtype = np.result_type(*(cube.dtype for cube in maps.values))
 
-        self.slabs, self.joint = blocks.slabs(maps, whole=not transform.by_channel), joint
-        self.channels = channel_sums(self.slabs, names, joint=joint)
-        self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), self.channels)
+        whole, self.joint = not transform.by_channel, joint
+        self.slabs = blocks.slabs(
+            maps if volumes is None else maps.times(np.sqrt(volumes)), whole=whole
+        )
+        self.channels = by_volume = channel_sums(self.slabs, names, joint=joint)
+        if volumes is not None:
+            by_volume = channel_sums(
+                blocks.slabs(maps.times(volumes), whole=whole), names, joint=joint
+            )
+        self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), by_volume)
         offsets = leveller(self.slabs, self.channels) if leveller else 0 * self.channels.total
         kernel = partial(sky_pass.forward, transform=transform, joint=joint)
         forward = Step(kernel, ["z y x", "cube z", "cube z", "cube"], self._sky_modes())

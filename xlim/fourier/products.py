@@ -70,4 +70,21 @@ class DisjointPairs:
         yield stack  # squared by now
 
 
-Products = AllPairs | DisjointPairs
+@dataclass(frozen=True)
+class Mixed:
+    """Each of some ``products``, with one factor from each half of the stack, either way round."""
+
+    products: AllPairs | DisjointPairs
+
+    def __len__(self) -> int:
+        return len(self.products)
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        first, second = np.split(stack.astype(float), 2)
+        for plus, minus in zip(
+            self.products(first + second), self.products(first - second), strict=True
+        ):
+            yield (plus - minus) / 4
+
+
+Products = AllPairs | DisjointPairs | Mixed

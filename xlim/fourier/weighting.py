@@ -47,6 +47,13 @@ class Maps(NamedTuple):
         shape = self.shape
         return Maps(*([np.broadcast_to(each, shape) for each in part] for part in self))
 
+    def times(self, factor: Numbers) -> Maps:
+        """Multiply every cube's weights by (z, y, x)."""
+        factor = factor.reshape((1,) * (len(self.shape) - 3) + factor.shape)
+        return Maps(
+            self.values, [each * factor for each in self.weights] or [factor] * len(self.values)
+        )
+
     def part(self, index: Place) -> Maps:
         return Maps(*([each[index] for each in part] for part in self))
 
