@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, WeightsLike
+from xlim._types import Array, Bins, Names, SkyKind, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.dataset import tracers_of
@@ -34,6 +35,7 @@ def covariance(
     average_over: Names = None,
     errors: Errors = "modes",
     patches: int | None = None,
+    sky: SkyKind = "flat",
 ) -> xr.Dataset:
     r"""Measure every auto and cross spectrum of the tracers, from one FFT of each.
 
@@ -44,7 +46,7 @@ def covariance(
     dataset : Dataset
     tracers : list of str, optional
         By default every cube, but for noise maps and a simulated survey's true signals.
-    bins, average_over, errors, patches
+    bins, average_over, errors, patches, sky
         As for `power_spectrum`.
     weights : DataArray or mapping, optional
         One set for all tracers, or one for each that is named.
@@ -71,7 +73,7 @@ def covariance(
     >>> tracers.lim.covariance().power.dims
     ('k', 'tracer_i', 'tracer_j')
     """
-    aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()))
+    aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()), sky)
     estimate = Estimate(aligned, bins, average_over)
     method, arrays = Method.of(errors, patches, estimate.binning), weight_arrays(aligned, weights)
     modes = aligned.modes(arrays)
@@ -89,7 +91,7 @@ def _errors_of_pairs(estimate: Estimate, weights: list[Array], method: Method) -
     for pair in itertools.combinations_with_replacement(numbers, 2):
         used = sorted(set(pair))
         maps = Maps([aligned.arrays[n] for n in used], [weights[n] for n in used if weights])
-        cubes = AlignedCubes([aligned.cubes[n] for n in used])
+        cubes = AlignedCubes([aligned.cubes[n] for n in used], aligned.sky)
         crossing = Crossing(cubes, maps, Pairing("cross" if len(used) == 2 else "auto"))
         found[pair] = found[pair[::-1]] = bin_errors(crossing, estimate, method)
     return BinErrors._make(
@@ -116,7 +118,7 @@ def covariance_dataset(
 def with_coverage(covariance: xr.Dataset, estimate: Estimate, modes: Modes) -> xr.Dataset:
     """Record how much of the grid every two tracers share."""
     share = estimate.pool(modes.overlaps.observed) / (
-        estimate.n_fields * estimate.aligned.grid.size
+        estimate.n_fields * math.prod(estimate.aligned.geometry.shape)
     )
     attrs = {"units": "1", "long_name": "share of the voxels that both observe"}
     return covariance.assign(coverage=((*estimate.kept, *PAIR_DIMS), share, attrs))

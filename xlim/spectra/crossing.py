@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Names, Numbers, WeightsLike
+from xlim._types import Array, Names, Numbers, SkyKind, WeightsLike
 from xlim.compute import blocks, threads
 from xlim.compute.nested import Nested, mapped
 from xlim.compute.steps import Output, Step
@@ -24,7 +24,7 @@ from xlim.cube.sky import sky_grid
 from xlim.fourier import sky_pass, weighting
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes, channel_sums
-from xlim.fourier.products import AllPairs, DisjointPairs, Products
+from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps, Sums
 from xlim.spectra.estimate import power_units, weight_arrays
@@ -38,7 +38,7 @@ class Pairing:
     shape: tuple[int, ...] = ()
 
     @property
-    def products(self) -> Products:
+    def products(self) -> AllPairs | DisjointPairs:
         """The spectrum's own product comes first, and each cube's square last."""
         return DisjointPairs(self.shape) if self.shape else AllPairs(len(self.used))
 
@@ -78,17 +78,19 @@ class Crossing:
         """Return what a spectrum records of how it was measured."""
         widths = [comoving_width(cube, self.aligned) for cube in self.aligned.cubes]
         beams = {"beam_widths": f"{widths[0]:.7g} {widths[-1]:.7g}"} if any(widths) else {}
+        beams |= {"sky": "curved"} if self.aligned.rays else {}
         return self.pairing.attrs() | {"weighted": int(bool(self.maps.weights))} | beams
 
     def modes(self) -> Modes:
-        return Modes(self.maps, self.names, FlatBox(self.aligned.grid), self.joint)
+        return self.aligned.modes_of(self.maps, self.names, self.joint)
 
     def weighted(self, *, with_values: bool = True) -> Maps:
         """Return ``w (T - mean)`` and w, scaled alike so that the mean of w is 1.
 
-        Joint cubes have one w between them.
+        Joint cubes have one w between them. On a curved sky, w includes the voxel's volume.
         """
-        slabs = blocks.slabs(self.maps)
+        rays = self.aligned.rays
+        slabs = blocks.slabs(self.maps.times(rays.volumes(self.maps.dtype)) if rays else self.maps)
         channels = channel_sums(slabs, self.names, joint=self.joint)
         fields = mapped(lambda sums: sums.sum(axis=-1), channels)
         cube, count = Output("z y x", dtype=self.maps.dtype), len(self.names)
@@ -99,11 +101,15 @@ class Crossing:
 
 
 def crossing_of(
-    cube: xr.DataArray, other: xr.DataArray | None, splits: Names, weights: WeightsLike
+    cube: xr.DataArray,
+    other: xr.DataArray | None,
+    splits: Names,
+    weights: WeightsLike,
+    sky: SkyKind = "flat",
 ) -> Crossing:
     """Read the cubes of an auto spectrum, a cross spectrum with ``other``, or one of ``splits``."""
     if splits is None:
-        aligned = AlignedCubes([cube] if other is None else [cube, other])
+        aligned = AlignedCubes([cube] if other is None else [cube, other], sky)
         maps = Maps(aligned.arrays, weight_arrays(aligned, weights))
         pairing = Pairing("auto" if other is None else "cross")
         return Crossing(aligned, maps, pairing, joint=other is not None)
@@ -114,7 +120,7 @@ def crossing_of(
     if min(shape, default=0) < 2:
         raise ValueError(f"split_spectrum needs two or more splits along each of {dims}.")
     places = [dict(zip(dims, i, strict=True)) for i in itertools.product(*map(range, shape))]
-    aligned = AlignedCubes([cube.isel(places[0], drop=True)])
+    aligned = AlignedCubes([cube.isel(places[0], drop=True)], sky)
 
     def parts(array: xr.DataArray) -> list[Array]:
         return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]

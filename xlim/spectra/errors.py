@@ -18,7 +18,8 @@ from xlim.fourier.binning import Binning
 from xlim.options import positive_integer
 from xlim.spectra import jackknife
 from xlim.spectra.bins import OTHER, covering, other_coords
-from xlim.spectra.crossing import Crossing, Pairing, plain_modes, window_overlaps
+from xlim.spectra.boxed import in_place
+from xlim.spectra.crossing import Crossing, Pairing, plain_modes
 from xlim.spectra.estimate import Estimate, squared_units
 from xlim.spectra.window_errors import window_scatter
 
@@ -96,8 +97,11 @@ def counts_of(attrs: dict[Any, Any]) -> tuple[float, float]:
 
 def bin_errors(crossing: Crossing, estimate: Estimate, method: Method) -> BinErrors:
     """Measure the covariance of an estimate's bins."""
-    maps, pairing, binning = crossing.weighted(), crossing.pairing, estimate.binning
-    overlap, squared = window_overlaps(maps.weights, len(maps.values))
+    (maps, overlap, squared), pairing, binning = (
+        in_place(crossing),
+        crossing.pairing,
+        estimate.binning,
+    )
     overlaps = estimate.pool(overlap), estimate.pool(squared)
     sizes = {"a": binning.size, "b": binning.size}
     if method.errors == "window":
@@ -163,8 +167,8 @@ def _rescaled(
     overlap: Numbers,
 ) -> Numbers:
     """Scale a `Scatter`, in the ``inner`` bins, from the sums that it assumed to those found."""
-    found = _signal_and_total(pairing, sums, overlap)
-    signal, total = _signal_and_total(pairing, assumed[..., inner], overlap)
+    found = signal_and_total(pairing, sums, overlap)
+    signal, total = signal_and_total(pairing, assumed[..., inner], overlap)
     if (leaky := leaked[..., inner] > _MOST_LEAKED * total).any():
         warn(
             Advice(
@@ -190,11 +194,12 @@ def _as_power(
     counts = np.where(binning.counts > 0, binning.counts, np.nan).ravel()
     volume = binning.grid.voxel_volume
     scale = ratio_or_zero(volume / counts, pairing.over_pairs(overlap)[..., None])
-    total = _signal_and_total(pairing, sums, overlap)[1]
+    total = signal_and_total(pairing, sums, overlap)[1]
     return scale[..., :, None] * covariance * scale[..., None, :], scale * total
 
 
-def _signal_and_total(pairing: Pairing, sums: Numbers, overlap: Numbers) -> tuple[Numbers, Numbers]:
+def signal_and_total(pairing: Pairing, sums: Numbers, overlap: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the sums of the crossed signal, and of one cube's signal and noise."""
     crossed, autos, used = sums[..., 0, :], sums[..., -len(pairing.used) :, :], pairing.used
     if pairing.kind != "split":
         return crossed, np.sqrt(autos[..., 0, :]) * np.sqrt(autos[..., -1, :])

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Array, Bins, Names, Numbers, WeightsLike
+from xlim._warning import warn
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
@@ -26,6 +27,7 @@ from xlim.spectra.bins import bin_coords, resolve_bins
 from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
 from xlim.spectra.unevenness import Unevenness, unevenness_of
 
+_NARROW = math.cos(math.radians(10))
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
 
@@ -35,6 +37,16 @@ class Estimate:
     def __init__(self, aligned: AlignedCubes, bins: Bins | Binning, average_over: Names) -> None:
         self.aligned = aligned
         self.binning: Binning = resolve_bins(bins, aligned.grid, h_of(aligned.first))
+        if (
+            aligned.rays
+            and self.binning.dims != ("k",)
+            and aligned.rays.directions[0].min() < _NARROW
+        ):
+            warn(
+                "Cylindrical bins take one line of sight for the whole field, which is too wide "
+                "for "
+                "that. Use multipoles, which follow each voxel's own."
+            )
         self.pooled = aligned.pooled_dims(average_over)
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
         self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
@@ -99,13 +111,19 @@ class Estimate:
         takes = ["product bin", "i j", "i", "i j", "lag i j", "i"]
         step = Step(functools.partial(_regrouped, kernel), takes, Spectrum(*[Output(axes)] * 2))
         typical = (self.pool(each) / self.n_fields for each in uneven)
-        return step(self.pool(sums), mapped(self.pool, overlaps), *typical)
+        found: Spectrum = step(self.pool(sums), mapped(self.pool, overlaps), *typical)
+        if (rays := self.aligned.rays) is None:
+            return found
+        # Each voxel counts as one sample there, but a large one spans several of the box's cells.
+        cells = np.prod([np.square(v).sum() / v.sum() for v in (rays.shells, rays.solid_angles)])
+        return found._replace(error=found.error * np.sqrt(rays.grid.voxel_volume / cells))
 
     def _attrs(self) -> dict[str, Any]:
-        box, cubes = self.aligned.geometry, self.aligned.cubes
+        box, cubes, rays = self.aligned.geometry, self.aligned.cubes, self.aligned.rays
         attrs: dict[str, Any] = {
             "cosmology": cosmology_of(cubes[0]),
-            "volume": box.volume * self.n_fields,
+            "volume": (rays.shells.sum() * rays.solid_angles.sum() if rays else box.volume)
+            * self.n_fields,
         } | grid_attrs(self.binning.grid)
         if box.redshift is not None:
             attrs["redshift"] = box.redshift

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xlim._types import Bins, Names, WeightsLike
+from xlim._types import Bins, Names, SkyKind, WeightsLike
 from xlim.compute.nested import is_lazy, mapped
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import as_names
@@ -14,6 +14,7 @@ from xlim.fourier.products import DisjointPairs
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
 from xlim.spectra.estimate import Estimate
+from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of
 from xlim.spectra.statistics import Spectrum
 
 
@@ -25,6 +26,8 @@ def power_spectrum(
     average_over: Names = None,
     errors: Errors = "modes",
     patches: int | None = None,
+    sky: SkyKind = "flat",
+    multipoles: Multipoles = None,
 ) -> xr.Dataset:
     r"""Measure the power spectrum in comoving wavenumber.
 
@@ -46,6 +49,11 @@ def power_spectrum(
         patches of sky, for three transforms each.
     patches : int, optional
         For the jackknife. By default 100, or twice the bins if that is more.
+    sky : {"flat", "curved"}
+        One flat box, or every voxel at its true comoving position. That takes a field in memory.
+    multipoles : list of int, optional
+        Even orders, such as ``(0, 2, 4)``, which add the dimension ``multipole``. On the curved
+        sky the line of sight is each voxel's own. Their covariance with each other is left out.
 
     Returns
     -------
@@ -73,7 +81,9 @@ def power_spectrum(
     >>> spectrum.power.shape, spectrum.power.attrs["units"]
     ((3,), 'Mpc3 uK2')
     """
-    return measured(crossing_of(cube, None, None, weights), bins, average_over, errors, patches)
+    return measured(
+        crossing_of(cube, None, None, weights, sky), bins, average_over, errors, patches, multipoles
+    )
 
 
 def cross_spectrum(
@@ -85,6 +95,8 @@ def cross_spectrum(
     average_over: Names = None,
     errors: Errors = "modes",
     patches: int | None = None,
+    sky: SkyKind = "flat",
+    multipoles: Multipoles = None,
 ) -> xr.Dataset:
     r"""Measure the cross spectrum of two cubes, over the voxels that both observe.
 
@@ -92,7 +104,7 @@ def cross_spectrum(
     ----------
     cube, other : DataArray
         They must cover the same volume.
-    bins, average_over, errors, patches
+    bins, average_over, errors, patches, sky, multipoles
         As for `power_spectrum`.
     weights : DataArray, array or a pair of them, optional
         Both cubes are multiplied by the geometric mean of the pair.
@@ -121,7 +133,9 @@ def cross_spectrum(
     >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
     'Mpc3 uK'
     """
-    return measured(_pair(cube, other, weights), bins, average_over, errors, patches)
+    return measured(
+        _pair(cube, other, weights, sky), bins, average_over, errors, patches, multipoles
+    )
 
 
 def correlation(
@@ -133,13 +147,14 @@ def correlation(
     average_over: Names = None,
     errors: Errors | None = None,
     patches: int | None = None,
+    sky: SkyKind = "flat",
 ) -> xr.DataArray:
     r"""Measure r(k): the cross spectrum over the geometric mean of the two auto spectra.
 
     Parameters
     ----------
     cube, other : DataArray
-    bins, weights, average_over
+    bins, weights, average_over, sky
         As for `cross_spectrum`.
     errors, patches : optional
         As for `power_spectrum`. They add the coordinate ``error``.
@@ -164,7 +179,7 @@ def correlation(
     >>> cube.lim.correlation(-2 * cube, bins=2).values.round(6)
     array([-1., -1.])
     """
-    crossing = _pair(cube, other, weights)
+    crossing = _pair(cube, other, weights, sky)
     estimate = Estimate(crossing.aligned, bins, average_over)
     method = Method.of(errors or "modes", patches, estimate.binning)
     spectra = estimate.dataset(estimate.of_pairs(crossing.modes()), "1", ("i", "j"))
@@ -190,6 +205,8 @@ def split_spectrum(
     average_over: Names = None,
     errors: Errors = "modes",
     patches: int | None = None,
+    sky: SkyKind = "flat",
+    multipoles: Multipoles = None,
 ) -> xr.Dataset:
     r"""Average the cross spectra of all pairs of splits that differ in every named dimension.
 
@@ -202,7 +219,7 @@ def split_spectrum(
     cube : DataArray
     dim : str or list of str
         The dimensions along which the splits lie.
-    bins, weights, average_over, errors, patches
+    bins, weights, average_over, errors, patches, sky, multipoles
         As for `power_spectrum`.
 
     Returns
@@ -227,27 +244,42 @@ def split_spectrum(
     ('k',)
     """
     return measured(
-        crossing_of(cube, None, as_names(dim), weights), bins, average_over, errors, patches
+        crossing_of(cube, None, as_names(dim), weights, sky),
+        bins,
+        average_over,
+        errors,
+        patches,
+        multipoles,
     )
 
 
 def measured(
-    crossing: Crossing, bins: Bins, average_over: Names, errors: Errors, patches: int | None
+    crossing: Crossing,
+    bins: Bins,
+    average_over: Names,
+    errors: Errors,
+    patches: int | None,
+    multipoles: Multipoles,
 ) -> xr.Dataset:
     """Measure any of the three kinds of spectrum."""
     estimate, pairing = Estimate(crossing.aligned, bins, average_over), crossing.pairing
-    method, modes = Method.of(errors, patches, estimate.binning), crossing.modes()
-    spectrum = spectrum_of(crossing, estimate, modes, warns=crossing.joint and errors == "modes")
-    result = estimate.dataset(spectrum, crossing.units).assign_attrs(
-        crossing.attrs() | method.attrs()
+    method, orders = (
+        Method.of(errors, patches, estimate.binning),
+        orders_of(multipoles, estimate.binning),
     )
+    modes = crossing.modes()
+    spectrum = spectrum_of(crossing, estimate, modes, warns=crossing.joint and errors == "modes")
+    result = estimate.dataset(spectrum, crossing.units)
+    result.attrs |= crossing.attrs() | method.attrs()
     if errors != "modes":
-        return with_errors(result, estimate, bin_errors(crossing, estimate, method))
-    if is_lazy(modes.overlaps):
-        return result
-    pooled = mapped(estimate.pool, modes.overlaps)
-    volumes = effective_volume(pairing, pooled.weights, pooled.squared_weights, estimate.binning)
-    return result.assign_attrs(effective_volumes=" ".join(f"{v:.7g}" for v in np.ravel(volumes)))
+        result = with_errors(result, estimate, bin_errors(crossing, estimate, method))
+    elif not is_lazy(modes.overlaps) and not crossing.aligned.rays:
+        pooled = mapped(estimate.pool, modes.overlaps)
+        volumes = effective_volume(
+            pairing, pooled.weights, pooled.squared_weights, estimate.binning
+        )
+        result.attrs["effective_volumes"] = " ".join(f"{v:.7g}" for v in np.ravel(volumes))
+    return as_multipoles(result, crossing, estimate, modes, orders) if orders else result
 
 
 def spectrum_of(
@@ -259,6 +291,6 @@ def spectrum_of(
     return estimate.of_pairs(modes, warns=warns).pair(0, -1)
 
 
-def _pair(cube: xr.DataArray, other: xr.DataArray, weights: WeightsLike) -> Crossing:
+def _pair(cube: xr.DataArray, other: xr.DataArray, weights: WeightsLike, sky: SkyKind) -> Crossing:
     find_axes(other)  # which refuses anything but a cube
-    return crossing_of(cube, other, None, weights)
+    return crossing_of(cube, other, None, weights, sky)

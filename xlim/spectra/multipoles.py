@@ -1,0 +1,114 @@
+"""Legendre multipoles of a spectrum, about one line of sight or about each voxel's own."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from xlim._arithmetic import ratio_or_zero
+from xlim._types import Array, Numbers
+from xlim.compute.steps import Output, Step
+from xlim.fourier.binning import SPHERICAL, Binning
+from xlim.fourier.modes import Modes
+from xlim.fourier.products import Mixed
+from xlim.fourier.weighting import Maps
+from xlim.spectra.crossing import Crossing, Pairing
+from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
+from xlim.spectra.estimate import Estimate
+
+Multipoles: TypeAlias = Sequence[int] | None
+
+_HIGHEST = 8
+_NOISY = 20  # modes, at which a multipole of a typical anisotropy is as large as its error
+
+
+def orders_of(multipoles: Multipoles, binning: Binning) -> list[int]:
+    """Check the orders that were asked for."""
+    orders = [] if multipoles is None else list(np.atleast_1d(multipoles))
+    is_even = all(
+        isinstance(n, numbers.Integral) and int(n) in range(0, _HIGHEST + 1, 2) for n in orders
+    )
+    if multipoles is not None and not (orders and is_even and len(set(orders)) == len(orders)):
+        raise ValueError(
+            f"multipoles are different even numbers up to {_HIGHEST}, such as (0, 2, 4)."
+        )
+    if orders and binning.dims != SPHERICAL:
+        raise ValueError("Multipoles take spherical bins.")
+    return [int(n) for n in orders]
+
+
+@dataclasses.dataclass(frozen=True)
+class Legendre:
+    """The weight ``(2 l + 1) L_l(mu)`` of each mode."""
+
+    order: int
+
+    def __call__(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
+        mu = ratio_or_zero(k_par + 0 * k_perp, np.hypot(k_perp, k_par))
+        return (2 * self.order + 1) * scipy.special.eval_legendre(self.order, mu)
+
+
+def as_multipoles(
+    monopole: xr.Dataset, crossing: Crossing, estimate: Estimate, modes: Modes, orders: list[int]
+) -> xr.Dataset:
+    """Measure multipoles, and scale the monopole's errors by their Gaussian ratios to it."""
+    every = sorted({0, *orders})
+    sums = np.stack([estimate.pool(_sums(crossing, estimate.binning, modes, n)) for n in every], -3)
+    kernel = functools.partial(_power_and_scale, crossing.pairing, estimate.binning, every)
+    step = Step(
+        kernel, ["order product bin", "i j"], (Output("each bin", {"each": len(every)}),) * 2
+    )
+    dims, picks = (*estimate.kept, "multipole", "k"), [every.index(n) for n in orders]
+    power, scale = (
+        xr.Variable(dims, v[..., picks, :])
+        for v in step(sums, estimate.pool(modes.overlaps.weights))
+    )
+    changed = {"power": power, "error": scale * monopole["error"].variable}
+    if "bin_covariance" in monopole:
+        other = xr.Variable((*dims[:-1], "k_other"), scale.data)
+        changed["bin_covariance"] = scale * other * monopole["bin_covariance"].variable
+    for name, variable in changed.items():
+        variable.attrs = monopole[name].attrs
+    return monopole.assign(changed).assign_coords(multipole=orders)
+
+
+def _sums(crossing: Crossing, binning: Binning, modes: Modes, order: int) -> Array:
+    products, aligned = crossing.pairing.products, crossing.aligned
+    if not order:
+        return modes.reduce(binning, products)
+    if aligned.rays is None:
+        return modes.reduce(dataclasses.replace(binning, mode_weight=Legendre(order)), products)
+    twice = Maps(*([*part, *part] for part in crossing.maps))
+    each = (0,) * len(crossing.names) + (order,) * len(crossing.names)
+    both = aligned.modes_of(twice, crossing.names * 2, crossing.joint, each)
+    return (2 * order + 1) * both.reduce(binning, Mixed(products))
+
+
+def _power_and_scale(
+    pairing: Pairing, binning: Binning, orders: list[int], sums: Numbers, overlap: Numbers
+) -> tuple[Numbers, Numbers]:
+    """A multipole's variance is the mean over mu of its weight squared, times a mode's variance."""
+    counts = np.where(binning.counts > 0, binning.counts, np.nan)
+    power = (
+        sums[..., 0, :]
+        * binning.grid.voxel_volume
+        / (counts * pairing.over_pairs(overlap)[..., None, None])
+    )
+    mu, weights = np.polynomial.legendre.leggauss(2 * _HIGHEST + 1)
+    legendre = scipy.special.eval_legendre(np.c_[orders], mu)
+    # Multipoles of a few modes are mostly noise, which would pass for anisotropy.
+    trust = np.where(np.c_[orders] > 0, counts / (counts + _NOISY * (2 * np.c_[orders] + 1)), 1)
+    along = np.einsum("...lpb,lb,lm->...mpb", sums, np.nan_to_num(trust), legendre)
+    along[..., -len(pairing.used) :, :] = along[..., -len(pairing.used) :, :].clip(0)
+    variance = mode_variance(
+        *signal_and_total(pairing, along, overlap[..., None, :, :]), *counts_of(pairing.attrs())
+    )
+    spread = ((2 * np.c_[orders] + 1) * legendre) ** 2 * weights @ variance
+    return power, np.sqrt(ratio_or_zero(spread, spread[..., :1, :]))
