@@ -9,23 +9,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xlim._random import entropy_of, stream
-from xlim._types import Bins, Names, Numbers, PowerLike, Seed, WeightsLike
+from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsLike
 from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.jobs import run_each
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
+from xlim.cube.beam import beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
 from xlim.fourier.binning import Binning
-from xlim.fourier.grid import ModeFunction
+from xlim.fourier.grid import ModeFunction, scale
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
+from xlim.fourier.scattered import Plan
 from xlim.inference.models import model_function
+from xlim.observe.convolution import convolve_beam
 from xlim.observe.noise import add_noise
 from xlim.observe.transfer import filtered
 from xlim.options import positive_integer
@@ -56,6 +60,7 @@ def measure_transfer(
     splits: Names = None,
     n_mocks: int = 20,
     seed: Seed = None,
+    sky: SkyKind = "flat",
 ) -> xr.Dataset:
     r"""Measure the shares of the signal's power that survive a pipeline, such as a cleaning.
 
@@ -70,7 +75,7 @@ def measure_transfer(
         From cube to cube, on the same grid and in the same unit. It is given double precision.
     model : number, array, function of k or of (k_perp, k_par), or spectrum
         The signal's power, before the cube's beam. Its shape matters little, and its scale less.
-    bins, weights
+    bins, weights, sky
         Those of the spectrum that is to be corrected. Cylindrical bins serve for any others.
     splits : str or list of str, optional
         Dimensions whose entries see one sky, as for `split_spectrum`. Other fields are pooled.
@@ -108,7 +113,7 @@ def measure_transfer(
         raise TypeError("pipeline must be a function from cube to cube.")
     if positive_integer(n_mocks, "n_mocks") < 2:
         raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
-    aligned = AlignedCubes([cube])
+    aligned = AlignedCubes([cube], sky)
     estimate = Estimate(aligned, bins, list(aligned.extra))
     blank = np.zeros(estimate.binning.size)
     like = estimate.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
@@ -125,7 +130,7 @@ def measure_transfer(
         for width in sorted({comoving_width(cube, aligned), 0.0}, reverse=True)
     ]
     base = base.copy(data=blocks.kept(base.data))
-    trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits))
+    trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits), sky)
     seeds = stream(entropy_of(seed), _MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
     sums = np.array(run_each(trial, seeds, "mocks", in_turn=is_lazy(data.data)))
     return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")
@@ -142,16 +147,21 @@ class _Trial:
     binning: Binning
     weights: WeightsLike
     splits: list[Any]
+    sky: SkyKind
 
     def __call__(self, seed: int) -> Numbers:
         one = self.data.isel(dict.fromkeys(self.splits, 0), drop=True)
-        white = add_noise(xr.zeros_like(one, np.float32), 1, seed=seed)
-        mocks = [_kept(filtered(white, gain).variable) for gain in self.gains]
+        if self.sky == "curved":
+            mocks = _on_rays(one, self.gains[-1], seed)
+        else:
+            white = add_noise(xr.zeros_like(one, np.float32), 1, seed=seed)
+            mocks = [_kept(filtered(white, gain).variable) for gain in self.gains]
         dirty = self.data.copy(data=(self.data.variable + mocks[0]).data)
         response = _checked(self.pipeline(dirty), self.data).variable - self.base.variable
         after = self.data.copy(data=_kept(response.astype(np.float32)).data)
         cubes = AlignedCubes(
-            [after, *(after.copy(data=each.set_dims(dict(after.sizes)).data) for each in mocks)]
+            [after, *(after.copy(data=each.set_dims(dict(after.sizes)).data) for each in mocks)],
+            self.sky,
         )
         pairs = AllPairs(len(cubes.cubes))
         sums = pairs.as_matrix(
@@ -161,13 +171,40 @@ class _Trial:
         cross, auto = sums[:, :2, -1].T, [sums[:, 0, 0], sums[:, 1, 1]]
         if self.splits:
             both = after, cubes.cubes[1] + 0 * after.variable
-            crossings = (crossing_of(each, None, self.splits, self.weights) for each in both)
+            crossings = (
+                crossing_of(each, None, self.splits, self.weights, self.sky) for each in both
+            )
             auto = [self._sums(each.modes(), each.pairing.products)[0] for each in crossings]
         return np.array([cross, auto])
 
     def _sums(self, modes: Modes, products: Products) -> Numbers:
         sums = np.asarray(modes.reduce(self.binning, products))
         return sums.reshape(-1, *sums.shape[-2:]).sum(axis=0)
+
+
+def _on_rays(cube: xr.DataArray, gain: ModeFunction, seed: int) -> list[xr.Variable]:
+    """Draw a mock in the curved sky's box, and read it at the voxels, with any beam and without."""
+    aligned = AlignedCubes([cube], "curved")
+    rays, grid = aligned.rays, aligned.grid
+    assert rays is not None
+    blocks.require_room(
+        rays.memory(math.prod(aligned.extra.values()), 4), aligned.arrays, "The curved sky"
+    )
+    plan, gains = (
+        Plan(rays, np.float32),
+        grid.tabulate(gain, range(grid.shape[1])).astype(np.float32),
+    )
+    values = np.empty((*aligned.extra.values(), *aligned.geometry.shape), np.float32)
+    for number, field in enumerate(np.ndindex(values.shape[:-3])):
+        white = stream(seed, _MOCK_STREAM, number).standard_normal(grid.shape, np.float32)
+        values[field] = plan.to_voxels(scale(scipy.fft.rfftn(white), gains))
+    mock, own = (
+        aligned.cube(
+            values, {key: v for key, v in without_beam(cube.attrs).items() if key != "units"}
+        ),
+        beam(cube),
+    )
+    return [each.variable for each in ([mock] if own is None else [convolve_beam(mock, own), mock])]
 
 
 def _kept(cube: xr.Variable) -> xr.Variable:
@@ -178,8 +215,8 @@ def _gain(
     model: ModeFunction, volume: float, width: float, k_perp: Numbers, k_par: Numbers
 ) -> Numbers:
     power = off_origin(model, k_perp, k_par)
-    beam = np.exp(-((k_perp * width) ** 2) / (16 * np.log(2)))
-    return _STRENGTH * np.sqrt(np.abs(power) / volume) * beam
+    damping = np.exp(-((k_perp * width) ** 2) / (16 * np.log(2)))
+    return _STRENGTH * np.sqrt(np.abs(power) / volume) * damping
 
 
 def _checked(result: object, data: xr.DataArray) -> xr.DataArray:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
-from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, WeightsLike
+from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, SkyKind, WeightsLike
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
@@ -44,6 +44,7 @@ def band_powers(
     patches: int | None = None,
     periodic: bool | None = None,
     padding: QuantityLike = "150 Mpc",
+    sky: SkyKind = "flat",
 ) -> xr.Dataset:
     r"""Measure the sky's power, with the mask, weights, beams and transfer undone.
 
@@ -53,7 +54,7 @@ def band_powers(
     Parameters
     ----------
     cube : DataArray
-    other, splits, bins, weights, average_over, transfer, periodic, padding
+    other, splits, bins, weights, average_over, transfer, periodic, padding, sky
         As for `expected_spectrum`.
     noise : quantity or DataArray, optional
         Each voxel's standard deviation, to subtract white noise from an auto spectrum. Without it
@@ -93,7 +94,7 @@ def band_powers(
                 f" or 'jackknife', not {errors!r}.",
             )
         )
-    crossing = crossing_of(cube, other, splits, weights)
+    crossing = crossing_of(cube, other, splits, weights, sky)
     asked = Estimate(crossing.aligned, bins, average_over)
     method, (binning, inner) = Method.of(errors, patches, asked.binning), covering(asked.binning)
     estimate = Estimate(crossing.aligned, binning, average_over)
@@ -104,8 +105,8 @@ def band_powers(
         raise ValueError("Under 5% of the power survives the beams and the transfer in every bin.")
     shapes = _Shapes.of(binning, survival >= _LEAST_SURVIVAL)
     models = [functools.partial(shapes.of_band, band) for band in solved.tolist()]
-    sky = Sky(sky_grid_of(crossing, periodic, padding), models, kept, shapes.axes)
-    response = responses(crossing, estimate, sky, noise)
+    bands = Sky(sky_grid_of(crossing, periodic, padding), models, kept, shapes.axes)
+    response = responses(crossing, estimate, bands, noise)
     power = spectrum_of(crossing, estimate, crossing.modes()).power
     scatter = bin_errors(crossing, estimate, method)
     shown = np.where(survival[inner] >= _LEAST_SURVIVAL, np.searchsorted(solved, inner), -1)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
-from xlim.inference.likelihood import Bins
+from xlim.inference.likelihood import FIXED_ERRORS, Bins
 from xlim.spectra.bins import OTHER, bin_dims, has_bins, has_edges
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors import counts_of
@@ -40,6 +40,8 @@ def compared(
     if not isinstance(spectrum, xr.Dataset) or not {"power", "error"} <= set(spectrum):
         raise TypeError("Expected a measured spectrum: a Dataset with 'power' and 'error'.")
     dims, counts = bin_dims(spectrum), counts_of(_estimator(spectrum))
+    if np.any(spectrum.coords.get("multipole", 0)):
+        counts = FIXED_ERRORS  # a higher multipole's errors come from the monopole, not from itself
     power = spectrum["power"].variable
     if noise_power is not None:
         power = power - _in_bins(noise_power, spectrum, "noise_power")
@@ -124,6 +126,15 @@ def _in_bins(model: PowerLike, spectrum: xr.Dataset, name: str) -> xr.Variable:
         if has_edges(model) and not same_bins(model, spectrum):
             raise ValueError(
                 f"{name} is in other bins than the spectrum. Make it with bins=spectrum."
+            )
+        if model.attrs.get("stage") == "expected" and any(
+            (
+                model.attrs.get("sky") != spectrum.attrs.get("sky"),
+                ("multipole" in model.coords) != ("multipole" in spectrum.coords),
+            )
+        ):
+            raise ValueError(
+                f"{name} was made with another sky, or other multipoles, than the spectrum."
             )
         if (model.attrs.get("stage"), spectrum.attrs.get("stage")) == ("expected", "band powers"):
             raise ValueError(

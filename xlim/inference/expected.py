@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, WeightsLike
+from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
 from xlim.inference.models import TransferLike, model_function, transfer_function
 from xlim.inference.response import Sky, responses, sky_grid_of
 from xlim.spectra.crossing import crossing_of
 from xlim.spectra.estimate import Estimate
+from xlim.spectra.multipoles import Multipoles, orders_of
 from xlim.spectra.statistics import Spectrum
 
 
@@ -26,6 +27,8 @@ def expected_spectrum(
     noise: PerVoxel | None = None,
     periodic: bool | None = None,
     padding: QuantityLike = "150 Mpc",
+    sky: SkyKind = "flat",
+    multipoles: Multipoles = None,
 ) -> xr.Dataset:
     r"""Return what a spectrum would measure on average, if the sky had this power.
 
@@ -41,7 +44,7 @@ def expected_spectrum(
         To expect a `cross_spectrum` with this cube.
     splits : str or list of str, optional
         To expect a `split_spectrum` along these dimensions.
-    bins, weights, average_over
+    bins, weights, average_over, sky, multipoles
         Those of the measurement.
     transfer : callable or Dataset, optional
         The share of the sky's power that the cube's pipeline keeps, as for `apply_transfer`. A
@@ -75,7 +78,7 @@ def expected_spectrum(
     >>> beamed.lim.expected_spectrum(1000, bins=[0.05, 0.1, 0.3]).power.values.round(-1)
     array([920., 640.])
     """
-    crossing = crossing_of(cube, other, splits, weights)
+    crossing = crossing_of(cube, other, splits, weights, sky)
     estimate = Estimate(crossing.aligned, bins, average_over)
     blank = np.zeros(
         (*(estimate.aligned.extra[dim] for dim in estimate.kept), estimate.binning.size)
@@ -83,8 +86,19 @@ def expected_spectrum(
     like = estimate.dataset(Spectrum(blank, blank), crossing.units)
     function, cuts = model_function(model, like)
     kept = transfer_function(transfer, other is not None)
-    sky = Sky(sky_grid_of(crossing, periodic, padding), [function], kept, cuts)
-    found = responses(crossing, estimate, sky, noise)
-    result = estimate.dataset(Spectrum(found.power[..., 0, :] + found.noise, blank), crossing.units)
-    result["effective_volume"] = (estimate.kept, found.volume, {"units": "Mpc3"})
-    return result.drop_vars("error").assign_attrs(crossing.attrs(), stage="expected")
+    grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, estimate.binning)
+    found = [
+        responses(crossing, estimate, Sky(grid, [function], kept, cuts, n), noise)
+        for n in orders or [0]
+    ]
+    power = np.stack([each.power[..., 0, :] + each.noise for each in found], axis=-1)
+    result = estimate.dataset(Spectrum(power, power), crossing.units, ["multipole"]).drop_vars(
+        "error"
+    )
+    result = (
+        result.assign_coords(multipole=orders).transpose(..., "multipole", "k")
+        if orders
+        else result.squeeze("multipole")
+    )
+    result["effective_volume"] = (estimate.kept, found[0].volume, {"units": "Mpc3"})
+    return result.assign_attrs(crossing.attrs(), stage="expected")

@@ -18,6 +18,7 @@ from xlim._types import Numbers
 from xlim.spectra.errors import mode_variance
 
 ONE_SIDED_95 = 1.6448536269514722
+FIXED_ERRORS = (-1.0, -1.0)  # in place of the counts of splits and pairs
 _LEAST_EIGENVALUE = 1e-8
 _ITERATIONS, _TOLERANCE = 200, 1e-9
 
@@ -87,6 +88,8 @@ class Bins:
 
     def errors_if(self, signal: Numbers) -> Numbers:
         """Return the errors that the bins would have, if their mean were ``signal``."""
+        if self.counts == FIXED_ERRORS:
+            return self.error
         splits, total = self.counts[0], self.total
         if splits == 1:  # an auto spectrum's noise is known
             total = self.total - self.power + signal

@@ -29,9 +29,11 @@ from xlim.fourier.grid import Grid, ModeFunction
 from xlim.inference.beams import beam_variances, damping
 from xlim.observe.measured_transfer import MeasuredShare
 from xlim.spectra import lags
-from xlim.spectra.crossing import Crossing, window_overlaps
+from xlim.spectra.boxed import unrolled
+from xlim.spectra.crossing import Crossing
 from xlim.spectra.errors import effective_volume
 from xlim.spectra.estimate import Estimate
+from xlim.spectra.multipoles import Legendre
 from xlim.spectra.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 
 _COARSE_SIDE = 32
@@ -53,12 +55,22 @@ class Sky:
     models: Sequence[ModeFunction]
     transfer: ModeFunction | None
     cuts: Axes = ()
+    order: int = 0
 
     def kept(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
         """Return the share of the sky's power that reaches the window."""
         if self.transfer is None or self.measured:
             return np.ones(())
         return off_origin(self.transfer, k_perp, k_par)
+
+    def after(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
+        """Return the weight of each mode once it is through the window."""
+        weight = Legendre(self.order)(k_perp, k_par) if self.order else np.ones(())
+        return weight * self.measured(k_perp, k_par) if self.measured else weight
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.order or self.measured)
 
     @property
     def measured(self) -> MeasuredShare | None:
@@ -69,6 +81,8 @@ class Sky:
 def sky_grid_of(crossing: Crossing, periodic: bool | None, padding: QuantityLike) -> Grid:
     """Return the box in which the sky is taken to repeat."""
     aligned = crossing.aligned
+    if periodic and aligned.rays:
+        raise ValueError("A curved sky is not periodic.")
     return padded_grid(aligned.grid, padding_of(aligned.first, periodic, padding))
 
 
@@ -76,9 +90,9 @@ def responses(
     crossing: Crossing, estimate: Estimate, sky: Sky, noise: PerVoxel | None
 ) -> Responses:
     """Return the mean spectrum of each model, and that of white ``noise`` in each voxel."""
-    windows, binning = crossing.weighted(with_values=False).weights, estimate.binning
+    ((_, windows), *overlaps), binning = unrolled(crossing), estimate.binning
     used = crossing.pairing.used if len(windows) > 1 else np.ones((1, 1))
-    overlap, squared = map(estimate.pool, window_overlaps(windows, len(crossing.names)))
+    overlap, squared = map(estimate.pool, overlaps)
     sizes = dict(zip(("row", "column"), _coarse_shape(binning.grid)[1:], strict=True))
     gives = Output("z row column", sizes), Output("z")
     coarse, shares = Step(_summary, ["z y x"], gives)(blocks.slabs(list(windows)))
@@ -130,7 +144,7 @@ def _over_lags(
     """Sum ``Q xi K`` in each bin and then ``Q xi``, for each model and then for xi = 1."""
     (partial,), grid = correlations, binning.grid
     own, outer = _own_rings(sky, binning), rings_of(sky.grid, sky.cuts)
-    after = own.tabulate(sky.measured) if sky.measured else 1
+    after = own.tabulate(sky.after) if sky.is_weighted else 1
     shape, bins = lags.lag_counts(grid.shape, sky.grid), own.bins(binning.axes).ravel()
     inward, outward = (lags.Planes(rings, shape, partial.dtype) for rings in (own, outer))
     kept = sky.kept(outer.k_perp, outer.k_par[:, None]) / (sky.grid.size * grid.voxel_volume)
@@ -180,7 +194,7 @@ def _less_mean(
     leaked = ratio_or_zero(sums[..., -1:, :-1], sums[..., -1:, -1:])
     out = sums[..., :-1] - leaked * sums[..., -1:]
     rings = _own_rings(sky, binning)
-    after = rings.means(rings.tabulate(sky.measured), binning.axes) if sky.measured else 1
+    after = rings.means(rings.tabulate(sky.after), binning.axes) if sky.is_weighted else 1
     out[..., -1, :] = binning.counts.ravel() * after - leaked[..., 0, :]
     for field in np.ndindex(sums.shape[:-2]):
         window = np.tensordot(_joining(binning.grid.shape[0]), coarse[field], 1)
@@ -208,7 +222,7 @@ def _mean_remainder(sky: Sky, binning: Binning, window: Numbers, beam: Numbers) 
     bins = bin_numbers(binning.axes, inner.cylinder(range(inner.shape[1]))[0], k_z)
     bins[0, 0, 0], found = binning.size, []
     after = (
-        sky.measured(inner.cylinder(range(inner.shape[1]))[0], np.abs(k_z)) if sky.measured else 1
+        sky.after(inner.cylinder(range(inner.shape[1]))[0], np.abs(k_z)) if sky.is_weighted else 1
     )
     for model in sky.models:
         modes = padded * (off_origin(model, k_perp, k_par) * gain)[whole]
@@ -229,6 +243,7 @@ def _noise_sum(crossing: Crossing, window: Array, noise: PerVoxel | None) -> Arr
         )
     cube = crossing.aligned.first
     sigma = crossing.aligned.array(per_voxel(noise, cube, "noise", units_of(cube)))
+    window = crossing.weighted(with_values=False).weights[0] if crossing.aligned.rays else window
     return Step(_weighted_variance, ["z y x"], Output("", summed_over="z"))(
         blocks.slabs([window, sigma])
     )
