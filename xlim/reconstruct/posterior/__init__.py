@@ -10,7 +10,7 @@ import xarray as xr
 from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
 from xlim._random import entropy_of
-from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed
+from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed, SkyKind
 from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.nested import Nested, is_lazy
@@ -60,6 +60,7 @@ def posterior(
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
     foregrounds: Mapping[str, xr.Dataset] | None = None,
+    sky: SkyKind = "flat",
 ) -> xr.Dataset:
     r"""Reconstruct a line's map from tracers with masks and uneven noise, with error bars.
 
@@ -95,6 +96,8 @@ def posterior(
         For a tracer, cleaned or not, the `foreground_modes` that are unknown in every pixel. The
         other tracers then restore the signal in them. ``covariance`` and ``signal_power`` are those
         before cleaning.
+    sky : {"flat", "curved"}
+        As for `power_spectrum`. A curved sky is not periodic.
 
     Returns
     -------
@@ -141,7 +144,9 @@ def posterior(
             covariance, with_target_first(target, tracers, tracer_names(covariance))
         )
         aligned = tracers_for(dataset, tracer_names(covariance), covariance)
-    aligned = with_extras_of(aligned, signal_power)
+    if periodic and sky == "curved":
+        raise ValueError("A curved sky is not periodic.")
+    aligned = AlignedCubes(with_extras_of(aligned, signal_power).cubes, sky)
     sigmas = noise_arrays(aligned, noise)
     aligned, lost = without_foregrounds(
         aligned, foregrounds, [*map(weights_of, sigmas if foregrounds else ())]
@@ -163,6 +168,7 @@ def posterior(
         entropy_of(seed),
         limits,
         OPTIONS["progress"],
+        aligned.rays,
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)

@@ -30,7 +30,7 @@ def without_foregrounds(
     tables = {
         n: mode_array(given[str(c.name)], aligned) for n, c in enumerate(cubes) if c.name in given
     }
-    fields, depth = tuple(aligned.extra.values()), aligned.grid.shape[0]
+    fields, depth = tuple(aligned.extra.values()), aligned.geometry.shape[0]
     count = max((table.shape[-2] for table in tables.values()), default=1)
     stack = [np.zeros((*fields, count, depth))] * len(cubes)
     for n, table in tables.items():
@@ -39,13 +39,13 @@ def without_foregrounds(
         cubes[n] = remove_foregrounds(cube, given[str(cube.name)], weights=weight)
         rest = np.zeros((*table.shape[:-2], count - table.shape[-2], depth))
         stack[n] = stack[n] + np.concatenate([np.nan_to_num(table), rest], axis=-2)
-    return AlignedCubes(cubes) if tables else aligned, np.stack(stack, axis=-3)
+    return AlignedCubes(cubes, aligned.sky) if tables else aligned, np.stack(stack, axis=-3)
 
 
 def survival(binning: Binning, modes: Numbers) -> Numbers:
     """Return the share of each bin that modes (..., mode, z) leave: ``1 - sum |U(k)|^2 / N``."""
     live = np.maximum(modes.any(axis=-2).sum(axis=-1, keepdims=True), 1)
-    along = 1 - (np.abs(np.fft.rfft(modes)) ** 2).sum(axis=-2) / live
+    along = 1 - (np.abs(np.fft.rfft(modes, binning.grid.shape[0])) ** 2).sum(axis=-2) / live
     rings, out = rings_of(binning.grid, binning.axes), np.empty((*modes.shape[:-2], binning.size))
     for place in np.ndindex(modes.shape[:-2]):
         out[place] = rings.means(along[place][:, None], binning.axes)

@@ -18,9 +18,10 @@ from xlim.cube.geometry import padded_grid
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
+from xlim.fourier.scattered import Rays
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
-from xlim.reconstruct.posterior.solver import Limits, Solver, noise_floor
+from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
 
 _SAMPLE_STREAM = 101
 _MISFIT = 1.4  # counting the noise twice gives up to 2
@@ -51,12 +52,16 @@ class FieldPosterior:
     entropy: int
     limits: Limits
     progress: bool | None
+    rays: Rays | None
 
     def memory(self) -> int:
         """Return roughly the most bytes that one field needs."""
         count, size = len(self.names), self.binning.grid.size
         padded = self._binnings()[0].grid.size
-        return 8 * (size * (_VECTORS * count + self.samples) + 2 * padded * (count + 1))
+        return 8 * (
+            size * (_VECTORS * count + self.samples)
+            + (8 if self.rays else 2) * padded * (count + 1)
+        )
 
     def __call__(
         self,
@@ -101,12 +106,12 @@ class FieldPosterior:
         count, dtype = len(self.names), cubes[0].dtype
         data, sigma = np.array(cubes[:count], float), np.array(cubes[count:], float)
         data[np.isinf(sigma)] = 0
-        floor = noise_floor(sigma)
+        floor = stationary_floor(sigma, self.rays)
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
         prior, sky = self._priors(power, signal, doubt, floor * self.binning.grid.voxel_volume)
-        solver = Solver(sigma, prior, *self._binnings(), lost)
+        solver = Solver(sigma, prior, *self._binnings(), lost, self.rays)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
             _warn_unless_typical(chi_squared, solver.n_data)
@@ -166,6 +171,12 @@ class FieldPosterior:
         grid = self.binning.grid
         padded = padded_grid(grid, self.padding)
         axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
+        # The preconditioner takes even a curved sky's voxels for a box.
+        grid = (
+            Grid((self.rays.radii.size, *self.rays.solid_angles.shape), grid.spacing)
+            if self.rays
+            else grid
+        )
         return Binning(padded, axes, spreads_to_mean=True), Binning(
             grid, axes, spreads_to_mean=True
         )

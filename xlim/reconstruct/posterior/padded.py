@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 
 import numpy as np
+import scipy
 
 from xlim._types import Numbers
 from xlim.compute import threads
 from xlim.fourier import depth_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
+from xlim.fourier.scattered import Plan, Rays
 from xlim.fourier.transform import FlatBox
 
 
@@ -60,3 +63,33 @@ def multiply(
 def _slabs(cubes: Numbers) -> list[tuple[int, slice]]:
     parts = threads.pieces(cubes.shape[1], cubes[0, 0].nbytes)
     return list(itertools.product(range(len(cubes)), parts))
+
+
+class CurvedProduct:
+    """Does as `multiply`, for voxels on rays. The response is the field's value at each voxel."""
+
+    def __init__(self, rays: Rays, binning: Binning) -> None:
+        self._binning, self._plan = (
+            binning,
+            Plan(dataclasses.replace(rays, grid=binning.grid), float),
+        )
+
+    def of_voxels(self, cubes: Numbers, table: Numbers) -> Numbers:
+        """Multiply cubes by the covariance between their voxels."""
+        return self._mixed([self._plan.to_modes(each.ravel()) for each in cubes], table)
+
+    def of_box(self, cubes: Numbers, table: Numbers) -> Numbers:
+        """Filter cubes that fill the box, and read them at the voxels."""
+        return self._mixed([scipy.fft.rfftn(each) for each in cubes], table)
+
+    def _mixed(self, modes: list[Numbers], table: Numbers) -> Numbers:
+        mixed = depth_pass.combine(
+            np.array(modes),
+            np.arange(self._binning.grid.shape[1]),
+            table,
+            finish=None,
+            undo_finish=lambda values, out: np.copyto(out, values),
+            response=self._binning.spread,
+            in_place=True,
+        )
+        return np.array([self._plan.to_voxels(each) for each in mixed])

@@ -15,8 +15,9 @@ import scipy
 
 from xlim._types import Numbers
 from xlim.fourier.binning import Binning
+from xlim.fourier.scattered import Rays
 from xlim.reconstruct.posterior.lost_modes import Projection
-from xlim.reconstruct.posterior.padded import multiply
+from xlim.reconstruct.posterior.padded import CurvedProduct, multiply
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.
@@ -47,6 +48,13 @@ def noise_floor(sigma: Numbers) -> Numbers:
     return sigma.min(axis=(1, 2, 3)) ** 2
 
 
+def stationary_floor(sigma: Numbers, rays: Rays | None) -> Numbers:
+    """Return the variance, in a cell of the box, of the noise that every voxel shares."""
+    return noise_floor(
+        sigma if rays is None else sigma * np.sqrt(rays.volumes(float).clip(1e-6, 1))
+    )
+
+
 def inverse_variance(sigma: Numbers) -> Numbers:
     """Return weights, relative to the best voxel's, that hold for zero noise too."""
     least = sigma.min(axis=(-3, -2, -1), keepdims=True)
@@ -57,7 +65,13 @@ class Solver:
     """The equations for noise ``sigma`` (tracer, z, y, x), which is infinite where unobserved."""
 
     def __init__(
-        self, sigma: Numbers, prior: Prior, padded: Binning, inner: Binning, lost: Numbers
+        self,
+        sigma: Numbers,
+        prior: Prior,
+        padded: Binning,
+        inner: Binning,
+        lost: Numbers,
+        rays: Rays | None,
     ) -> None:
         self._sigma, self._padded, self._inner = sigma, padded, inner
         self._shape, volume = sigma.shape[1:], padded.grid.voxel_volume
@@ -66,7 +80,13 @@ class Solver:
         # Moving C's white floor into the noise evens out W, and allows a noise of zero.
         white = np.maximum(autos.min(axis=0), _LEAST_WHITE * autos.max(axis=0)).clip(0)
         white = np.where(white + noise_floor(sigma) > 0, white, 1)
-        self._coloured = self._power - np.diag(white)
+        self._curved = rays and CurvedProduct(rays, padded)
+        self._floor = stationary_floor(sigma, rays)
+        if rays:  # between whose voxels a white field is not independent
+            white = np.where(
+                noise_floor(sigma) > 0, 0, _LEAST_WHITE * autos.max(axis=0).clip(1e-300)
+            )
+        self._coloured = self._power - np.diag(white) * (rays is None)
         self._weight = (sigma**2 + white[:, None, None, None]) ** -0.5
         self._project = Projection(lost, self._weight)
         self.n_data = int(np.isfinite(sigma).sum()) - self._project.removed
@@ -101,14 +121,16 @@ class Solver:
 
     def simulate(self, prior: Prior, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
         """Draw a signal from a prior, and the data that it would give."""
-        floor, count = noise_floor(self._sigma), len(self._sigma)
+        floor, count = self._floor, len(self._sigma)
         power, signal = self._tables(prior)
         joint = np.empty((len(power), count + 1, count + 1))
         joint[:, 1:, 1:] = power + np.diag(floor)
         joint[:, 0, 2:] = joint[:, 2:, 0] = power[:, 0, 1:]
         joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = signal
         white = generator.standard_normal((count + 1, *self._padded.grid.shape))
-        fields = self._multiply(white, square_root(joint))
+        fields = (self._curved.of_box if self._curved else self._multiply)(
+            white, square_root(joint)
+        )
         excess = np.sqrt(
             np.where(np.isinf(self._sigma), 0, self._sigma**2 - floor[:, None, None, None]).clip(0)
         )
@@ -125,6 +147,10 @@ class Solver:
 
     def _apply(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
+        if self._curved:
+            return self._project(
+                cubes + self._weight * self._multiply(self._weight * cubes, self._coloured)
+            ).ravel()
         return self._project(
             multiply(cubes, self._coloured, self._padded, window=self._weight, add=True)
         ).ravel()
@@ -150,4 +176,6 @@ class Solver:
         )
 
     def _multiply(self, cubes: Numbers, table: Numbers) -> Numbers:
+        if self._curved:
+            return self._curved.of_voxels(cubes, table)
         return multiply(cubes, table, self._padded, shape=self._shape)

@@ -70,6 +70,9 @@ def estimated_covariance(
     """
     estimate = Estimate(aligned, bins, average_over)
     weights = [weights_of(sigma) for sigma in sigmas]
+    if aligned.rays:  # what counts is the power of the noise, and a large voxel's is larger
+        volumes = aligned.rays.volumes(weights[0].dtype)
+        weights = [each / np.where(volumes > 0, volumes, np.inf) for each in weights]
     spectra = estimate.of_pairs(aligned.modes(weights))
     variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
     noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
@@ -101,7 +104,8 @@ def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
             .assign_attrs(cube.attrs)
             .rename(cube.name)
             for n, cube in enumerate(aligned.cubes)
-        ]
+        ],
+        aligned.sky,
     )
 
 
@@ -133,6 +137,9 @@ def weights_of(sigma: Array) -> Array:
 def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
     fields = np.ones(tuple(estimate.aligned.extra.values()))
+    if rays := estimate.aligned.rays:
+        roots = np.sqrt(rays.volumes(weights.dtype))
+        weights, sigma = weights * roots, sigma * np.where(roots > 0, roots, 1)
     top, bottom = (
         estimate.pool((each**2).sum(axis=(-3, -2, -1), dtype=float) * fields)
         for each in (weights * np.where(np.isinf(sigma), 0, sigma), weights)
