@@ -34,7 +34,10 @@ class _Lattice(NamedTuple):
 def grid_record(cube: xr.DataArray) -> dict[str, str]:
     """Return the attribute that says on which voxels a shot noise holds."""
     axes = find_axes(cube)
-    power = 1 if axes.is_box else band_of(cube, axes.los).power
+    try:
+        power = 1 if axes.is_box else band_of(cube, axes.los).power
+    except ValueError:  # uneven channels, which coarsening cannot be read from
+        return {}
     return {GRID_ATTR: json.dumps([power, _lattices(cube, power)])}
 
 

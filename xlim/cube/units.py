@@ -124,6 +124,11 @@ def _converted(cube: xr.DataArray, target: Any, power: int = 1) -> xr.DataArray:
     values = cube.variable.copy(data=as_float(cube.data, describe(cube)))
     dims = [find_axes(cube).los.dim] if factor.size > 1 else []
     scaled = values * xr.Variable(dims, factor.squeeze().astype(values.dtype))
+    if (per_pixel := (u.pix in target.bases) - is_per_pixel(cube)) and (
+        areas := sky_grid(cube, find_axes(cube)).relative_areas()
+    ) is not None:
+        factors = np.where(areas > 0, areas, np.nan) ** (per_pixel * power)
+        scaled = scaled * xr.Variable(find_axes(cube).dims[1:], factors.astype(values.dtype))
     attrs = inherited(cube) | {"units": unit_text(target**power)}
     attrs.pop("standard_name", None)
     converted = xr.DataArray(scaled.data, cube.coords, cube.dims, cube.name, attrs)

@@ -301,7 +301,13 @@ def voxel_volumes(aligned: AlignedCubes) -> Numbers:
         spheres = 4 / 3 * np.pi * cosmology.comoving_distance(edges) ** 3
     else:
         spheres = cosmology.comoving_volume(edges)
-    pixel = abs(np.linalg.det(np.radians(sky_grid(aligned.first, aligned.axes).jacobian())))
+    sky = sky_grid(aligned.first, aligned.axes)
+    if sky.relative_areas() is not None:
+        warn(
+            "The pixels differ in area by over 5%, but mocks give each the volume of the central "
+            "one. Use a field on the equator, or an equal-area projection."
+        )
+    pixel = abs(np.linalg.det(np.radians(sky.jacobian())))
     return np.abs(np.diff(spheres.to_value("Mpc3"))) * pixel / (4 * np.pi)
 
 

@@ -18,6 +18,7 @@ from xlim.cube.attributes import inherited
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
 from xlim.cube.shot_noise import grid_record
+from xlim.cube.sky import sky_grid
 from xlim.io.tables.catalog import has_column, load_catalog
 from xlim.observe.deposit import nearest
 from xlim.observe.objects import Gridder, Objects, none_inside, warn_if_in_a_corner
@@ -42,7 +43,8 @@ def grid_catalog(
 ) -> xr.DataArray:
     r"""Return a catalogue's density contrast, count / expected - 1, on this cube's grid.
 
-    Only the cube's grid is used, not its values or mask. The result is lazy if the cube is.
+    Only the cube's grid is used, not its values or mask. The result is lazy if the cube is. Where
+    pixels differ in area by over 5%, the expected count follows each one's own.
 
     Parameters
     ----------
@@ -143,7 +145,10 @@ def _completeness(template: AlignedCubes, selection: xr.DataArray | None) -> Num
         raise ValueError("selection must be in memory. Load it with .compute(), or give randoms.")
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("selection must be finite and not negative.")
-    return np.nan_to_num(values.astype(float))
+    areas = (
+        None if template.axes.is_box else sky_grid(template.first, template.axes).relative_areas()
+    )
+    return np.nan_to_num(values.astype(float)) * (1 if areas is None else areas)
 
 
 def _located_randoms(catalog: Any, weights: Any, grid: Gridder) -> Objects:
