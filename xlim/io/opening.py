@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
-from xlim._types import PathLike
+from xlim._types import PathLike, QuantityLike
 from xlim.compute.chunking import reading_chunks
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.dataset import cubes_of, main_cube
@@ -26,7 +26,13 @@ from xlim.io.surveys.hdf5 import layout_of
 from xlim.io.surveys.limlam import read_limlam
 
 
-def open_dataset(path: PathLike, *, chunks: Any = None, cards: Cards = None) -> xr.Dataset:
+def open_dataset(
+    path: PathLike,
+    *,
+    chunks: Any = None,
+    cards: Cards = None,
+    frequencies: QuantityLike | None = None,
+) -> xr.Dataset:
     """Open all the cubes of a file, or a stored spectrum, covariance or filter.
 
     The format is recognised by content: NetCDF, Zarr, FITS, COMAP HDF5, a limlam_mocker ``.npz``
@@ -40,6 +46,8 @@ def open_dataset(path: PathLike, *, chunks: Any = None, cards: Cards = None) -> 
         Without it the file is read into memory and closed.
     cards : mapping, optional
         FITS cards to use in place of the header's, such as ``{"CDELT3": 1e6}``. None removes one.
+    frequencies : quantity, optional
+        For a MeerKLASS map that is not the whole L band: each channel's, or the first and the last.
 
     Returns
     -------
@@ -52,12 +60,17 @@ def open_dataset(path: PathLike, *, chunks: Any = None, cards: Cards = None) -> 
     ['co', 'galaxies']
     """
     path = existing(path)
-    dataset = read(path, None, cards)
+    dataset = read(path, None, cards, frequencies)
     return _realised(dataset, dataset, path, chunks)
 
 
 def open_cube(
-    path: PathLike, variable: str | None = None, *, chunks: Any = None, cards: Cards = None
+    path: PathLike,
+    variable: str | None = None,
+    *,
+    chunks: Any = None,
+    cards: Cards = None,
+    frequencies: QuantityLike | None = None,
 ) -> xr.DataArray:
     """Open one cube of a file.
 
@@ -66,7 +79,7 @@ def open_cube(
     path : path
     variable : str, optional
         The cube's or FITS extension's name. By default the file's main cube.
-    chunks, cards
+    chunks, cards, frequencies
         As for `open_dataset`.
 
     Returns
@@ -80,7 +93,7 @@ def open_cube(
     'CO(1-0)'
     """
     path = existing(path)
-    dataset = read(path, variable, cards)
+    dataset = read(path, variable, cards, frequencies)
     try:
         with reading(path):
             name = _default_cube(dataset) if variable is None else variable
@@ -94,11 +107,16 @@ def open_cube(
     return cube
 
 
-def read(path: str, variable: str | None = None, cards: Cards = None) -> xr.Dataset:
+def read(
+    path: str,
+    variable: str | None = None,
+    cards: Cards = None,
+    frequencies: QuantityLike | None = None,
+) -> xr.Dataset:
     """Open a file's variables, to be read when they are used."""
     kind = format_of(path)
-    if cards and kind != "fits":
-        raise FileError(path, "is not FITS, so it has no cards to set.")
+    if (cards or frequencies is not None) and kind != "fits":
+        raise FileError(path, "is not FITS, so it has no cards or frequencies to set.")
     with reading(path):
         if kind == "text":
             raise FileError(
@@ -110,7 +128,7 @@ def read(path: str, variable: str | None = None, cards: Cards = None) -> xr.Data
                 ),
             )
         if kind == "fits":
-            return read_fits(path, variable, cards)
+            return read_fits(path, variable, cards, frequencies)
         if kind == "npz":
             return read_limlam(Source(path))
         layout = layout_of(Source(path)) if kind == "hdf5" else "netcdf"

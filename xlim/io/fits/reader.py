@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
-from xlim._types import Numbers
+from xlim._types import Numbers, QuantityLike
 from xlim._warning import warn
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import with_beam
@@ -32,6 +32,7 @@ from xlim.io.fits.header import extra_axis_cards
 from xlim.io.fits.world_axes import axes_of
 from xlim.io.netcdf.stored_form import UNNAMED
 from xlim.io.source import Source, Window, on_demand, require_sane
+from xlim.io.surveys.meerklass import is_meerklass, read_meerklass
 from xlim.io.unmarking import Unmarked
 
 _HELPER = re.compile(
@@ -42,10 +43,19 @@ _HELPER = re.compile(
 _GENERIC_NAMES = ("", "PRIMARY", "COMPRESSED_IMAGE")
 
 
-def read_fits(path: str, variable: str | None = None, cards: Cards = None) -> xr.Dataset:
+def read_fits(
+    path: str,
+    variable: str | None = None,
+    cards: Cards = None,
+    frequencies: QuantityLike | None = None,
+) -> xr.Dataset:
     """Open the cube named ``variable``, or the first one and the others that share its grid."""
     source = fits_source(path)
     with opened(source) as hdus:
+        if is_meerklass(hdus[0]) and "CTYPE3" not in (cards or ()):
+            return read_meerklass(source, mended(hdus[0].header, cards), hdus[0].shape, frequencies)
+        if frequencies is not None:
+            raise ValueError("frequencies are for a MeerKLASS map, whose header has only the sky.")
         numbers = _cube_numbers(hdus)
         wanted = [name for name in numbers if variable is None or name.lower() == variable.lower()]
         if not wanted:

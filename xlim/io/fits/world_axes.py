@@ -94,9 +94,7 @@ def _spectral_axis(world: Any, types: list[str], shape: tuple[int, ...]) -> int:
     if axis is None or axis >= len(shape):
         raise ValueError(
             f"its header has no spectral axis (the axes are {types}), so the channels' frequencies "
-            "are missing. MeerKLASS maps are like this: their array is (x, y, channel), against "
-            "their own header, and their wide ZEA grid needs regridding to a comoving box, which "
-            "xlim does not do."
+            "are missing. Add CTYPE3, CRVAL3, CDELT3 and CRPIX3."
         )
     return int(axis)
 
