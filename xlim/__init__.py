@@ -22,9 +22,11 @@ from xlim.io.opening import open_cube, open_dataset
 from xlim.io.tables.catalog import read_catalog
 from xlim.observe.coadding import coadd, difference
 from xlim.observe.convolution import convolve_beam, match_beam
+from xlim.observe.fluxes import grid_fluxes
 from xlim.observe.gridding import grid_catalog
 from xlim.observe.mean import subtract_mean
 from xlim.observe.noise import add_noise
+from xlim.observe.stacking import stack_on
 from xlim.observe.transfer import apply_transfer, select_modes, smooth
 from xlim.options import set_options
 from xlim.plotting.plot import plot
@@ -66,6 +68,7 @@ __all__ = [
     "foreground_modes",
     "geometry",
     "grid_catalog",
+    "grid_fluxes",
     "lcb",
     "line_ratio",
     "match_beam",
@@ -85,6 +88,7 @@ __all__ = [
     "signal_to_noise",
     "smooth",
     "split_spectrum",
+    "stack_on",
     "stack_tracers",
     "subtract_correlated",
     "subtract_mean",

@@ -13,7 +13,7 @@ from xlim.foregrounds import loss, removal
 from xlim.inference import amplitude, bands, expected
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
-from xlim.observe import coadding, convolution, gridding, mean, noise, transfer
+from xlim.observe import coadding, convolution, fluxes, gridding, mean, noise, stacking, transfer
 from xlim.plotting import plot
 from xlim.reconstruct import filters, peaks, posterior
 from xlim.reconstruct.linear import filtering
@@ -74,6 +74,7 @@ class _Accessor:
     select_modes = _method(transfer.select_modes)
     add_noise = _method(noise.add_noise)
     grid_catalog = _method(gridding.grid_catalog)
+    grid_fluxes = _method(fluxes.grid_fluxes)
     find_peaks = _method(peaks.find_peaks)
     plot = _method(plot.plot)
     to_netcdf = _method(writing.to_netcdf)
@@ -95,6 +96,7 @@ class _CubeAccessor(_Accessor):
     foreground_modes = _method(removal.foreground_modes)
     remove_foregrounds = _method(removal.remove_foregrounds)
     measure_transfer = _method(loss.measure_transfer)
+    stack_on = _method(stacking.stack_on)
     wiener = _method(filters.wiener)
     to_fits = _method(fits_writer.to_fits)
 

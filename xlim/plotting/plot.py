@@ -12,10 +12,12 @@ from xlim._deferred import plt
 from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.dataset import main_cube
+from xlim.observe.stacking import OFFSETS
 from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
 from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot_model
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
+from xlim.plotting.stacks import plot_stacked_image, plot_stacked_spectrum
 from xlim.spectra.bins import OTHER, has_bins
 
 if TYPE_CHECKING:
@@ -99,6 +101,8 @@ def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any
         return plot_fit
     if isinstance(obj, xr.Dataset) and {"cross", "auto", "unstable"} <= set(obj):
         return plot_transfer
+    if OFFSETS[2] in obj.dims:
+        return plot_stacked_spectrum if isinstance(obj, xr.Dataset) else plot_stacked_image
     if "mode" in obj.dims:
         return plot_eigenvalues if isinstance(obj, xr.Dataset) else plot_modes
     if obj.attrs.get("stage") == "band powers" and obj["power"].size == obj.sizes.get("k"):
