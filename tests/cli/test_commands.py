@@ -288,3 +288,21 @@ def test_clean_saves_what_spectrum_and_reconstruct_use(run, survey):
     )
     along = [xlim.open_cube(name).mean("frequency").std() for name in ("lcb.nc", "map.nc")]
     assert along[1] > along[0]
+
+
+def test_spectrum_takes_a_curved_sky_and_multipoles(run, survey):
+    run(
+        "spectrum cube.fits --line co10 --sky curved --multipoles 0 2 --model 900 --bins 3 -o p.nc "
+        "--plot p.png"
+    )
+    expected = survey.cube.lim.power_spectrum(sky="curved", multipoles=[0, 2], bins=3)
+    assert_close(xlim.open_dataset("p.nc").power, expected.power, 2e-3)
+
+
+def test_stack_prints_the_librarys_significance(run, survey):
+    printed = run(
+        "stack cube.fits galaxies.csv --line co10 --size 1500km/s 5 --seed 1 -o s.nc --plot s.png"
+    )
+    expected = survey.cube.lim.stack_on("galaxies.csv", size=("1500 km/s", 5), seed=1)
+    assert f"{float(expected.significance):.1f} sigma" in printed
+    assert xlim.open_dataset("s.nc")["stack"].shape == (5, 5, 5)

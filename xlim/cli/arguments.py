@@ -36,6 +36,9 @@ def add_metadata(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE,...",
         help="FITS cards to use in place of the first file's; an empty value removes one",
     )
+    group.add_argument(
+        "--frequencies", nargs=2, metavar=("FIRST", "LAST"), help="of a MeerKLASS map's channels"
+    )
     parser.add_argument(
         "--cut",
         nargs=3,
@@ -54,6 +57,12 @@ def add_bins(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--average-over", nargs="+", metavar="DIM", help="dimensions to pool, such as field"
     )
+
+
+def add_sky(parser: argparse._ActionsContainer) -> None:
+    """Add the choice of geometry."""
+    text = "curved puts each voxel at its true position, for a wide field or band (default: flat)"
+    parser.add_argument("--sky", choices=["flat", "curved"], help=text)
 
 
 def add_k_range(group: argparse._ActionsContainer, meaning: str) -> None:
@@ -103,7 +112,10 @@ def with_metadata(cube: Cubes, args: argparse.Namespace) -> Cubes:
 
 def open_main(text: str, args: argparse.Namespace) -> xr.DataArray:
     """Open the cube that the metadata options describe."""
-    return with_metadata(open_cube(*split_name(text), chunks="auto", cards=args.cards), args)
+    return with_metadata(
+        open_cube(*split_name(text), chunks="auto", cards=args.cards, frequencies=args.frequencies),
+        args,
+    )
 
 
 def open_other(text: str, args: argparse.Namespace) -> xr.DataArray:

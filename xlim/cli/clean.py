@@ -45,10 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     inputs.add_weights(parser)
     arguments.add_overwrite(parser)
-    group = parser.add_argument_group("the transfer, in cylindrical bins")
+    group = parser.add_argument_group("the transfer, in cylindrical bins on a flat sky")
     group.add_argument("--model", metavar="POWER", help=f"of the signal: {inputs.POWER_HELP}")
     group.add_argument("--splits", nargs="+", metavar="DIM", help="dimensions that see one sky")
     group.add_argument("--mocks", type=int, default=20, metavar="N", help="default: 20")
+    arguments.add_sky(group)
     group.add_argument("--seed", type=int, help="for the mocks")
     arguments.add_metadata(parser)
 
@@ -84,7 +85,8 @@ def run(args: argparse.Namespace) -> None:
             cube,
             functools.partial(remove_foregrounds, modes=given, weights=weights),
             model=model,
-            bins={"k_perp": None, "k_par": None},
+            bins=None if args.sky == "curved" else {"k_perp": None, "k_par": None},
+            sky=args.sky or "flat",
             weights=weights,
             splits=args.splits,
             n_mocks=args.mocks,

@@ -30,6 +30,8 @@ def run(args: argparse.Namespace) -> None:
     result: Any = (
         arguments.open_main(args.file, args)
         if one_cube
-        else arguments.with_metadata(open_dataset(path, chunks="auto", cards=args.cards), args)
+        else arguments.with_metadata(
+            open_dataset(path, chunks="auto", cards=args.cards, frequencies=args.frequencies), args
+        )
     )
     outputs.save(to_units(result, args.to_units) if args.to_units else result, args.output)

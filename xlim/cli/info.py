@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
         _describe_catalog(path, args)
         return
     dataset = (
-        open_dataset(path, chunks="auto", cards=args.cards)
+        open_dataset(path, chunks="auto", cards=args.cards, frequencies=args.frequencies)
         if name is None
         else arguments.open_main(args.file, args).to_dataset(name=name)
     )

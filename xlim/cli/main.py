@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from xlim._advice import Advice, Fix, reworded
 from xlim._version import __version__
-from xlim.cli import clean, convert, demo, info, reconstruct, spectrum
+from xlim.cli import clean, convert, demo, info, reconstruct, spectrum, stack
 from xlim.options import set_options
 
 _COMMANDS: dict[str, Any] = {
@@ -22,6 +22,7 @@ _COMMANDS: dict[str, Any] = {
     "clean": clean,
     "spectrum": spectrum,
     "reconstruct": reconstruct,
+    "stack": stack,
     "demo": demo,
 }
 _AS_FLAGS = {
@@ -39,6 +40,7 @@ _AS_FLAGS = {
     Fix.SET_PATCHES: "--patches",
     Fix.SET_SIGNAL_POWER: "--signal-power",
     Fix.SET_NOISE_POWER: "--noise-power",
+    Fix.USE_CURVED_SKY: "--sky curved",
     Fix.USE_WINDOW: "--errors window",
     Fix.USE_JACKKNIFE: "--errors jackknife",
     Fix.USE_BAND_POWERS: "--band-powers",

@@ -86,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     masked.add_argument(
         "--foregrounds", metavar="FILE", help="the modes from xlim clean, to restore"
     )
+    arguments.add_sky(masked)
     masked.add_argument("--seed", type=int, help="for the samples")
     arguments.add_metadata(parser)
 
@@ -120,7 +121,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _check_method(args: argparse.Namespace) -> None:
     foreign = (
-        ("noise", "samples", "seed", "foregrounds")
+        ("noise", "samples", "seed", "foregrounds", "sky")
         if args.method == "lcb"
         else ("noise_power", "k_range", "filter", "transfer")
     )
@@ -196,6 +197,7 @@ def _posterior(
         "samples": args.samples or 0,
         "seed": args.seed,
         "guard": args.guard,
+        "sky": args.sky or "flat",
         "foregrounds": {target: open_dataset(args.foregrounds)} if args.foregrounds else None,
     }
     result = posterior(

@@ -40,6 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     inputs.add_weights(parser)
     parser.add_argument("--coadd", nargs="+", metavar="DIM", help="first average these splits")
     arguments.add_bins(parser)
+    arguments.add_sky(parser)
+    parser.add_argument("--multipoles", nargs="+", type=int, metavar="L", help="such as 0 2 4")
     arguments.add_levelling(parser)
     inputs.add_catalog(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="also write it, to .nc or .csv")
@@ -68,6 +70,8 @@ def run(args: argparse.Namespace) -> None:
     arguments.check_outputs([args.output, args.plot], args)
     if args.k_range and not (args.model or args.null):
         raise ValueError("--k-range is for --model or --null. To measure fewer modes, use --bins.")
+    if args.multipoles and args.band_powers:
+        raise ValueError("Band powers have no multipoles. Leave out one of the two options.")
     inputs.require_catalog([args.cross], args)
     cube, noise = _cube_and_noise(args)
     survey = _survey(cube, noise, args)
@@ -84,6 +88,7 @@ def run(args: argparse.Namespace) -> None:
     spectrum = _spectrum(cube, survey, noise, args)
     template, floor = model, None
     if not args.band_powers:
+        survey["multipoles"] = args.multipoles
         if model is not None:
             template = expected_spectrum(cube, model, **survey).compute()
         if noise is not None and (args.model or args.null):
@@ -128,6 +133,7 @@ def _survey(
     return arguments.binning(args) | {
         "other": inputs.open_tracer(args.cross, cube, args) if args.cross else None,
         "splits": args.splits,
+        "sky": args.sky or "flat",
         "weights": (weights, None) if args.cross and weights is not None else weights,
     }
 
@@ -142,9 +148,11 @@ def _spectrum(
         return band_powers(
             cube, **survey, noise=noise, errors=errors, patches=args.patches
         ).compute()
-    crossing = crossing_of(cube, survey["other"], survey["splits"], survey["weights"])
+    crossing = crossing_of(
+        cube, survey["other"], survey["splits"], survey["weights"], survey["sky"]
+    )
     return measured(
-        crossing, survey["bins"], survey["average_over"], errors, args.patches
+        crossing, survey["bins"], survey["average_over"], errors, args.patches, args.multipoles
     ).compute()
 
 
