@@ -12,6 +12,7 @@ for name in sys.argv[1:] or [
     "out_of_core",
     "inference",
     "cleaning",
+    "wide",
     "solver",
     "inputs",
     "guards",
