@@ -139,6 +139,22 @@ def tabulated(
     return density * MASS_STEP * np.log(10), bias
 
 
+def tabulated_power(model: HaloModel, k_range: tuple[float, float]) -> Callable[[Numbers], Numbers]:
+    """Return today's linear power, as a function that is quick on millions of modes."""
+    known = np.log(np.geomspace(*k_range, 2000))
+    power = np.log(model.matter_power(np.exp(known), 0.0))
+    return lambda k: np.exp(np.interp(np.log(k), known, power))
+
+
+def peak_scales(model: HaloModel, masses: Numbers) -> tuple[list[float], list[float]]:
+    """Return the halos' Lagrangian radii in Mpc, and today's linear rms in such spheres."""
+    from colossus.lss.peaks import lagrangianR
+
+    with _as_current(model) as cosmology:
+        radii = lagrangianR(masses * cosmology.h)
+        return (radii / cosmology.h).tolist(), cosmology.sigma(radii, 0.0).tolist()
+
+
 @contextlib.contextmanager
 def _as_current(model: HaloModel) -> Iterator[Any]:
     """Lend colossus our cosmology, and give it back the user's."""

@@ -24,6 +24,7 @@ from xlim.cube.voxels import from_voxels, to_voxels
 from xlim.io.tables.catalog import column_unit, load_catalog, numeric_column
 from xlim.mock.emission import scatter_factor
 from xlim.mock.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
+from xlim.mock.lagrangian import LinearField, moved_counts, moved_points
 from xlim.mock.sampling import densities, draw_halos
 from xlim.mock.star_formation import StarFormation, star_formation_rate
 from xlim.observe.objects import places_in
@@ -124,11 +125,12 @@ def halo_lightcone(
     star_formation: StarFormation = star_formation_rate,
     sfr_scatter: float = 0.3,
     seed: Seed = None,
+    redshift_space: bool = False,
 ) -> Lightcone:
     """Fill a cube with halos, whose abundance, bias and growth evolve across its band.
 
-    They are a Poisson sample of a periodic lognormal density, with linear bias and no peculiar
-    velocities.
+    By default they are a Poisson sample of a periodic lognormal density, with linear bias and no
+    peculiar velocities.
 
     Parameters
     ----------
@@ -147,6 +149,10 @@ def halo_lightcone(
         Lognormal scatter in dex, which preserves that mean.
     seed : int or numpy.random.Generator, optional
         It also fixes every later draw from this lightcone, such as a line's scatter.
+    redshift_space : bool
+        Draw the halos at the peaks of the linear density, move them by second-order Lagrangian
+        theory, and add their velocities to their redshifts. They then have non-linear bias too,
+        and are much closer to N-body halos.
 
     Returns
     -------
@@ -181,8 +187,12 @@ def halo_lightcone(
         for start in range(0, n_faint, _BINS_PER_GROUP)
     ]
     faint, drawn = np.zeros((len(groups), *aligned.grid.shape), np.float32), []
-    for field, share in densities(
-        model, aligned.grid, expected, bias * model.growth(redshifts)[:, None], generator
+    edges, growth = mass_edges(lightest), model.growth(redshifts)[:, None]
+    linear = LinearField(model, aligned.grid, generator) if redshift_space else None
+    for field, share in (
+        linear.densities(centres_of(edges), expected, (bias - 1) * growth)
+        if linear
+        else densities(model, aligned.grid, expected, bias * growth, generator)
     ):
         drawn.append(draw_halos(field, share[:, n_faint:], generator))
         for mean, group in zip(faint, groups, strict=True):
@@ -192,7 +202,11 @@ def halo_lightcone(
     voxels += 0.998 * (
         generator.random(voxels.shape, np.float32) - 0.5
     )  # safely inside, in single precision
-    edges = mass_edges(lightest)
+    if linear:
+        moves = linear.displacements(redshifts)
+        voxels = moved_points(voxels, cells, moves)
+        for mean in faint:
+            mean[...] = moved_counts(mean, moves)
     rates = _checked(
         star_formation(centres_of(edges), redshifts[:, None]) + np.zeros(expected.shape)
     )

@@ -16,11 +16,11 @@ from xlim._types import Numbers
 from xlim.fourier import octant
 from xlim.fourier.grid import Grid
 from xlim.mock.fields import logarithm_power, on_modes
-from xlim.mock.halo_model import HaloModel
+from xlim.mock.halo_model import HaloModel, tabulated_power
 
 _RUNG_RATIO = 1.4
 _LEAST_CORRELATION = -0.5  # reached only in boxes a few Mpc wide, where linear theory fails
-_NEGLIGIBLE = 1.0  # halos in the whole cube, above the top rung
+NEGLIGIBLE = 1.0  # halos in the whole cube, above the top rung
 
 
 def densities(
@@ -72,14 +72,12 @@ def _rungs(expected: Numbers, amplitude: Numbers) -> Numbers:
     order = np.argsort(amplitude, axis=None)[::-1]
     falling = amplitude.ravel()[order]
     top = falling[
-        min(int(np.searchsorted(np.cumsum(expected.ravel()[order]), _NEGLIGIBLE)), falling.size - 1)
+        min(int(np.searchsorted(np.cumsum(expected.ravel()[order]), NEGLIGIBLE)), falling.size - 1)
     ]
     return np.geomspace(falling[-1], top, 1 + math.ceil(math.log(top / falling[-1], _RUNG_RATIO)))
 
 
 @functools.lru_cache(maxsize=2)
 def _linear_correlation(model: HaloModel, grid: Grid) -> Numbers:
-    known = np.log(np.geomspace(*grid.k_limits(), 2000))
-    power = np.log(model.matter_power(np.exp(known), 0.0))
-    on_grid = on_modes(lambda k: np.exp(np.interp(np.log(k), known, power)), grid)
+    on_grid = on_modes(tabulated_power(model, grid.k_limits()), grid)
     return octant.to_correlation(on_grid, grid).astype(np.float32)

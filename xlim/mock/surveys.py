@@ -45,7 +45,9 @@ _TRUTH = ["signal", "interlopers"]
 _TARGET, _INTERLOPER, _NOISE = range(3)
 
 
-def cii_survey(*, seed: Seed = None, n_pixels: int = 512, calibrated: bool = True) -> xr.Dataset:
+def cii_survey(
+    *, seed: Seed = None, n_pixels: int = 512, calibrated: bool = True, redshift_space: bool = False
+) -> xr.Dataset:
     """Simulate the [CII] survey at z = 6, with CO and [CI] interlopers and Lyman-alpha emitters.
 
     Parameters
@@ -56,6 +58,8 @@ def cii_survey(*, seed: Seed = None, n_pixels: int = 512, calibrated: bool = Tru
     calibrated : bool
         Use the dust extinction that gives the paper's number of emitters, and the [CII] amplitude
         that gives its ratio of interlopers to signal.
+    redshift_space : bool
+        As for `halo_lightcone`.
 
     Returns
     -------
@@ -80,7 +84,10 @@ def cii_survey(*, seed: Seed = None, n_pixels: int = 512, calibrated: bool = Tru
 
     def lightcone(line: str, *place: int) -> Lightcone:
         return halo_lightcone(
-            assign(grid, line=line), halo_model=model, seed=stream(entropy, *place)
+            assign(grid, line=line),
+            halo_model=model,
+            seed=stream(entropy, *place),
+            redshift_space=redshift_space,
         )
 
     def observe(cube: xr.DataArray) -> xr.DataArray:
@@ -121,6 +128,7 @@ def comap_pathfinder(
     sample: str | Sequence[str] = "3e12",
     n_fields: int = 3,
     calibrated: bool = True,
+    redshift_space: bool = False,
 ) -> xr.Dataset:
     """Simulate the COMAP Pathfinder: CO(1-0) at z = 3, with galaxies and CO(2-1) from z = 7.
 
@@ -134,6 +142,8 @@ def comap_pathfinder(
         Each is 2 degrees wide.
     calibrated : bool
         As for `comap_era`. Here it affects only the faint interloper.
+    redshift_space : bool
+        As for `halo_lightcone`.
 
     Returns
     -------
@@ -148,7 +158,7 @@ def comap_pathfinder(
     entropy, samples = entropy_of(seed), as_names(sample)
     if not samples or not set(samples) <= set(_SAMPLES):
         raise ValueError(f"sample is one or more of {list(_SAMPLES)}, not {sample!r}.")
-    near, far = _comap_lightcones(entropy, n_fields)
+    near, far = _comap_lightcones(entropy, n_fields, redshift_space)
     grid, transfer = _comap_grid(_KA_BAND, "CO(1-0)"), instruments.comap_transfer("pathfinder")
     signal = _comap_map(near, emission.co_model(), grid, _KA_BEAM, transfer)
     others = _comap_map(far, _high_z_co("CO(2-1)", calibrated), grid, _KA_BEAM, transfer)
@@ -164,7 +174,9 @@ def comap_pathfinder(
     )
 
 
-def comap_era(*, seed: Seed = None, n_fields: int = 3, calibrated: bool = True) -> xr.Dataset:
+def comap_era(
+    *, seed: Seed = None, n_fields: int = 3, calibrated: bool = True, redshift_space: bool = False
+) -> xr.Dataset:
     """Simulate COMAP-ERA: CO(2-1) at z = 7 under CO(1-0) from z = 3, and CO(1-0) at z = 7.
 
     Parameters
@@ -173,6 +185,8 @@ def comap_era(*, seed: Seed = None, n_fields: int = 3, calibrated: bool = True) 
     n_fields : int
     calibrated : bool
         Scale both lines at z = 7 to give the paper's signal-to-noise ratio in the Ku band.
+    redshift_space : bool
+        As for `halo_lightcone`.
 
     Returns
     -------
@@ -187,7 +201,7 @@ def comap_era(*, seed: Seed = None, n_fields: int = 3, calibrated: bool = True) 
     ['observed', 'ku_1', 'ku_2', 'ku', 'signal', 'ku_signal', 'interlopers']
     """
     entropy, transfer = entropy_of(seed), instruments.comap_transfer("era")
-    near, far = _comap_lightcones(entropy, n_fields)
+    near, far = _comap_lightcones(entropy, n_fields, redshift_space)
     ka, ku = _comap_grid(_KA_BAND, "CO(2-1)"), _comap_grid(_KU_BAND, "CO(1-0)")
     signal = _comap_map(far, _high_z_co("CO(2-1)", calibrated), ka, _KA_BEAM, transfer)
     others = _comap_map(near, emission.co_model(), ka, _KA_BEAM, transfer)
@@ -225,13 +239,16 @@ def _comap_grid(band: tuple[str, str], line: str) -> xr.DataArray:
     )
 
 
-def _comap_lightcones(entropy: int, n_fields: int) -> tuple[list[Lightcone], list[Lightcone]]:
+def _comap_lightcones(
+    entropy: int, n_fields: int, redshift_space: bool
+) -> tuple[list[Lightcone], list[Lightcone]]:
     """Return each field's halos at z = 3 and at z = 7."""
     fields = range(positive_integer(n_fields, "n_fields"))
     near, far = _comap_grid(_KA_BAND, "CO(1-0)"), _comap_grid(_KA_BAND, "CO(2-1)")
+    halos = functools.partial(halo_lightcone, redshift_space=redshift_space)
     return (
         [
-            halo_lightcone(
+            halos(
                 near,
                 halo_model=_comap_model(),
                 resolved_mass=1e11,
@@ -240,7 +257,7 @@ def _comap_lightcones(entropy: int, n_fields: int) -> tuple[list[Lightcone], lis
             for n in fields
         ],
         [
-            halo_lightcone(
+            halos(
                 far, halo_model=_comap_model(corrected=True), seed=stream(entropy, _INTERLOPER, n)
             )
             for n in fields
