@@ -109,7 +109,7 @@ def main() -> None:
         spectra = []
         for seed in study.seeds(args, "lightcones"):
             survey = xlim.mock.cii_survey(
-                seed=seed, n_pixels=96 if args.quick else 512, calibrated=not args.uncalibrated
+                seed=seed, n_pixels=96 if args.quick else 512, **study.mock_options(args)
             )
             spectra.append(
                 [survey.signal.lim.power_spectrum(bins=b) for b in (None, study.CYLINDRICAL)]

@@ -74,7 +74,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", "The cubes' beams differ")  # as they do in the paper
     for seed in study.seeds(args):
         survey = xlim.mock.comap_era(
-            seed=seed, n_fields=1 if args.quick else 3, calibrated=not args.uncalibrated
+            seed=seed, n_fields=1 if args.quick else 3, **study.mock_options(args)
         )
         row, pairs = analyse(survey)
         rows.append(row)

@@ -56,7 +56,7 @@ def main() -> None:
     options = {
         "sample": list(SAMPLES),
         "n_fields": 1 if args.quick else 3,
-        "calibrated": not args.uncalibrated,
+        **study.mock_options(args),
     }
     results = xr.concat(
         [

@@ -21,6 +21,7 @@ def options(description: str | None, surveys: int) -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="one small survey, as a check")
     parser.add_argument("--surveys", type=int, default=surveys, help="default: %(default)s")
     parser.add_argument("--uncalibrated", action="store_true", help="use only the stated inputs")
+    parser.add_argument("--lognormal", action="store_true", help="simpler halos, in real space")
     parser.add_argument("--output", type=Path, default="results", help="folder for the figures")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
@@ -28,6 +29,10 @@ def options(description: str | None, surveys: int) -> argparse.Namespace:
     # Estimated signal powers are noisy, so some bin is clipped in nearly every survey.
     warnings.filterwarnings("ignore", "The (gain of|signal power was)", xlim.XlimWarning)
     return args
+
+
+def mock_options(args: argparse.Namespace) -> dict[str, bool]:
+    return {"calibrated": not args.uncalibrated, "redshift_space": not args.lognormal}
 
 
 def seeds(args: argparse.Namespace, activity: str = "surveys") -> range:
