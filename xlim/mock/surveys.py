@@ -31,7 +31,9 @@ from xlim.options import positive_integer
 # CALIBRATED: the paper does not fix these inputs, so each was set to give one of its numbers.
 _LAE_EXTINCTION = 2.31  # mag, for 8,100 LAEs
 _CII_AMPLITUDE = 0.45  # for interlopers with ten times the signal's power
-_HIGH_Z_CO_AMPLITUDE = 1.45  # for a signal-to-noise ratio of 52 in the Ku band
+_HIGH_Z_CO_AMPLITUDE = (
+    1.45  # for a signal-to-noise ratio of 52 in the Ku band, with lognormal halos
+)
 
 _SAMPLES: dict[str, dict[str, Any]] = {
     "3e12": {"min_mass": 3e12},
@@ -161,7 +163,9 @@ def comap_pathfinder(
     near, far = _comap_lightcones(entropy, n_fields, redshift_space)
     grid, transfer = _comap_grid(_KA_BAND, "CO(1-0)"), instruments.comap_transfer("pathfinder")
     signal = _comap_map(near, emission.co_model(), grid, _KA_BEAM, transfer)
-    others = _comap_map(far, _high_z_co("CO(2-1)", calibrated), grid, _KA_BEAM, transfer)
+    others = _comap_map(
+        far, _high_z_co("CO(2-1)", calibrated and not redshift_space), grid, _KA_BEAM, transfer
+    )
     observed = _noisy(signal + others, _ka_noise(12_500), stream(entropy, _NOISE))
     names = ["galaxies", *(f"galaxies_{each}" for each in samples[1:])]
     galaxies = {
@@ -185,6 +189,7 @@ def comap_era(
     n_fields : int
     calibrated : bool
         Scale both lines at z = 7 to give the paper's signal-to-noise ratio in the Ku band.
+        Halos in redshift space reach that unaided, and are never scaled.
     redshift_space : bool
         As for `halo_lightcone`.
 
@@ -203,9 +208,13 @@ def comap_era(
     entropy, transfer = entropy_of(seed), instruments.comap_transfer("era")
     near, far = _comap_lightcones(entropy, n_fields, redshift_space)
     ka, ku = _comap_grid(_KA_BAND, "CO(2-1)"), _comap_grid(_KU_BAND, "CO(1-0)")
-    signal = _comap_map(far, _high_z_co("CO(2-1)", calibrated), ka, _KA_BEAM, transfer)
+    signal = _comap_map(
+        far, _high_z_co("CO(2-1)", calibrated and not redshift_space), ka, _KA_BEAM, transfer
+    )
     others = _comap_map(near, emission.co_model(), ka, _KA_BEAM, transfer)
-    ku_signal = _comap_map(far, _high_z_co("CO(1-0)", calibrated), ku, _KU_BEAM, transfer)
+    ku_signal = _comap_map(
+        far, _high_z_co("CO(1-0)", calibrated and not redshift_space), ku, _KU_BEAM, transfer
+    )
     splits = {
         f"ku_{n}": _noisy(ku_signal, _KU_NOISE * 2**0.5, stream(entropy, _NOISE, n)) for n in (1, 2)
     }
