@@ -68,7 +68,8 @@ def lcb(
     guard : bool
         Shrink each tracer's weight by as much as its correlation with the target could be chance.
     transfer : callable or Dataset, optional
-        The share of ``signal_power`` that the target's pipeline keeps, as for `apply_transfer`. The
+        The share of the power that the target's pipeline keeps, as for `apply_transfer`. It acts on
+        a ``signal_power`` that is a model: a spectrum, measured or expected, holds it already. The
         result is of what was kept: `posterior` can restore the rest.
 
     Returns

@@ -105,6 +105,11 @@ def has_edges(obj: xr.Dataset | xr.DataArray) -> bool:
     return has_bins(obj) and f"{bin_dims(obj)[0]}_lower" in obj.coords
 
 
+def is_spectrum(power: object) -> bool:
+    """Return whether a power is in xlim's own bins: as observed, and so no bare model."""
+    return isinstance(power, xr.Dataset | xr.DataArray) and has_edges(power)
+
+
 def without_bins(spectrum: xr.Dataset) -> xr.Dataset:
     """Drop all that lies along the bins, which leaves the fields and the tracers."""
     return spectrum.drop_dims([*OTHER, *OTHER.values()], errors="ignore")

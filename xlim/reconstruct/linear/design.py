@@ -27,7 +27,7 @@ from xlim.reconstruct.linear.weights import (
     signal_from_crosses,
 )
 from xlim.spectra.averaging import mode_means
-from xlim.spectra.bins import OTHER, bin_dims, magnitude, stored_axes
+from xlim.spectra.bins import OTHER, bin_dims, is_spectrum, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
@@ -125,6 +125,11 @@ class Assumptions:
                     ".",
                 )
             )
+        if self.transfer is not None and is_spectrum(self.signal_power):
+            problem = (
+                " is a spectrum, which is as observed. Leave out the transfer, or give a model."
+            )
+            raise ValueError(Advice(Fix.SET_SIGNAL_POWER, problem))
         if self.signal_power is None and self.noise_power is None:
             raise ValueError(
                 Advice(
@@ -180,8 +185,11 @@ def design(
         covariance.get("error", covariance["power"] * np.nan).variable,
     ]
     everywhere = xr.DataArray(np.ones((len(names), len(names))), dims=PAIR_DIMS)
-    inputs = [*matrices, covariance.get("coverage", everywhere).variable, *given.values()]
-    cores = [[*bins, *PAIR_DIMS]] * 2 + [list(PAIR_DIMS)] + [list(bins)] * len(given)
+    inputs = [*matrices, covariance.get("coverage", everywhere).variable]
+    inputs += [_fitted_significance(covariance, names[0]), *given.values()]
+    cores = (
+        [[*bins, *PAIR_DIMS]] * 2 + [list(PAIR_DIMS), [PAIR_DIMS[0]]] + [list(bins)] * len(given)
+    )
     solver = _Solver(
         names, tuple(given), assumptions.from_crosses, assumptions.guard, assumptions.warns,
         magnitude(covariance).values, _bins_in_use(covariance, k_range),
@@ -221,6 +229,17 @@ def design(
         "guard": int(assumptions.guard),
     }
     return xr.Dataset(dict(zip(_VARIABLES, results, strict=True)), coords, attrs)
+
+
+def _fitted_significance(covariance: xr.Dataset, target: str) -> xr.Variable:
+    """Return the detections that a fitted covariance records, since its bins hold no noise."""
+    if "significance" not in covariance:
+        return xr.Variable(PAIR_DIMS[0], np.full(covariance.sizes[PAIR_DIMS[0]], np.nan))
+    if covariance.attrs["target"] != target:
+        raise ValueError(
+            f"The covariance was fitted for {covariance.attrs['target']!r}. Fit one for {target!r}."
+        )
+    return covariance["significance"].variable
 
 
 def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Numbers:
@@ -268,7 +287,7 @@ class _Solver:
     used: Numbers
 
     def __call__(
-        self, power: Numbers, error: Numbers, shared: Numbers, *values: Numbers
+        self, power: Numbers, error: Numbers, shared: Numbers, fitted: Numbers, *values: Numbers
     ) -> tuple[Numbers, ...]:
         shape, used = self.used.shape, self.used.ravel()
         batch = np.broadcast_shapes(
@@ -281,9 +300,10 @@ class _Solver:
         modes = guards.effective_modes(power, np.nan_to_num(error))
         chi2 = guards.chi_squared(power, modes)[..., 1:]
         sigmas = guards.significance(chi2, modes[..., 1:])
-        shrinkage = (
-            guards.shrinkage(chi2, modes[..., 1:], shape) if self.guard else np.ones(chi2.shape)
-        )
+        sigmas = np.where(np.isnan(fitted[..., 1:]), sigmas, fitted[..., 1:])
+        shrinkage = np.ones(chi2.shape)
+        if self.guard and np.isnan(fitted).all():  # a fit has been shrunk already
+            shrinkage = guards.shrinkage(chi2, modes[..., 1:], shape)
         coverage = np.broadcast_to(coverage_of_target(shared), (*batch, *shared.shape[-2:]))
         power = power * coverage[..., None, :, :]
         weights, expected, r, residual, clipped = lcb_weights(power, signal, total, shrinkage)

@@ -33,12 +33,13 @@ from xlim.reconstruct.posterior.stationary import (
     estimated_covariance,
     levelled,
     noise_arrays,
+    noise_powers,
     still_observed,
     weights_of,
 )
 from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
-from xlim.spectra.estimate import power_units
+from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import per_bin
 
 
@@ -75,8 +76,8 @@ def posterior(
         Each tracer's standard deviation in a voxel. NaN data, and infinite or NaN noise, are
         unobserved. A gridded catalogue that is left out supplies its own shot noise.
     covariance : Dataset, optional
-        Of everything but that noise; there is a warning if the two do not fit the data. By default
-        it is estimated from weighted spectra.
+        Of everything but that noise; there is a warning if the two do not fit the data. One from
+        `fit_covariance` loses its noise here. By default it is estimated from weighted spectra.
     signal_power : number, array, function of k, spectrum or "cross", optional
         As for `lcb`. By default all of the target's covariance is signal, so it has no interlopers.
     samples : int
@@ -155,15 +156,17 @@ def posterior(
     aligned = levelled(aligned, sigmas)
     if covariance is None:
         covariance = estimated_covariance(aligned, sigmas, lost, bins, average_over, guard)
-    signal = _signal_kind(signal_power, len(aligned.cubes))
+    signal = signal_kind(signal_power, len(aligned.cubes))
     gap = padding_of(aligned.first, periodic, padding)
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
+    if fitted := "noise_power" in covariance:
+        powers[0] = powers[0] - _noise_in(covariance, aligned, sigmas)
     kernel = FieldPosterior(
         aligned.names,
         Binning(aligned.grid, stored_axes(covariance)),
         gap,
         signal,
-        estimated,
+        estimated or fitted,
         samples,
         entropy_of(seed),
         limits,
@@ -184,7 +187,8 @@ def _warn_of_missing_modes(binning: Binning) -> None:
         )
 
 
-def _signal_kind(signal_power: PowerLike | None, count: int) -> str:
+def signal_kind(signal_power: PowerLike | None, count: int) -> str:
+    """Say whether the signal's power is given, is from the crosses, or is all the target's."""
     if not (isinstance(signal_power, str) and signal_power == "cross"):
         return "all" if signal_power is None else "given"
     if count < 3:
@@ -221,6 +225,15 @@ def _powers(
         signal.reshape(*signal.shape[:n], -1),
         doubt.reshape(*doubt.shape[:n], -1, 2),
     ]
+
+
+def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, sigmas: list[Array]) -> Array:
+    """Return the noise that a fitted covariance holds: as recorded, or else unweighted."""
+    stated = aligned.array(covariance["noise_power"], PAIR_DIMS[:1])
+    seen = [np.isfinite(sigma).astype(sigma.dtype) for sigma in sigmas]
+    even = noise_powers(Estimate(aligned, covariance, None), seen, sigmas)
+    noise = np.where(np.isnan(stated), even, stated / unit_factors(aligned, covariance) ** 2)
+    return noise[..., None, :, None] * np.eye(len(sigmas))
 
 
 def _solved(

@@ -74,8 +74,7 @@ def estimated_covariance(
         volumes = aligned.rays.volumes(weights[0].dtype)
         weights = [each / np.where(volumes > 0, volumes, np.inf) for each in weights]
     spectra = estimate.of_pairs(aligned.modes(weights))
-    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
-    noise_power = np.stack(variances, axis=-1) * aligned.geometry.voxel_volume
+    noise_power = noise_powers(estimate, weights, sigmas)
     names = [str(cube.name) for cube in aligned.cubes]
     gives = Output("cube bin", {"bin": estimate.binning.size})
     shares = Step(functools.partial(survival, estimate.binning), ["cube mode z"], gives)(lost)
@@ -89,6 +88,12 @@ def estimated_covariance(
         doubt=((*estimate.kept, *estimate.binning.dims, "kind"), doubt),
         detection=(estimate.kept, detection, {"long_name": "detection of any signal, in sigma"}),
     )
+
+
+def noise_powers(estimate: Estimate, weights: list[Array], sigmas: list[Array]) -> Array:
+    """Return the power that each tracer's noise has under these weights: (*kept, cube)."""
+    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
+    return np.stack(variances, axis=-1) * estimate.aligned.geometry.voxel_volume
 
 
 def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
