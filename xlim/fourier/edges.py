@@ -33,6 +33,12 @@ def chosen_edges(
     return tuple(edges.tolist())
 
 
+def fine_edges(grid: Grid, name: str, count: int = 40) -> tuple[float, ...]:
+    """Return bins in which a smooth function barely changes, at any k. None is empty."""
+    edges = np.linspace(0, 1, count + 1) ** 2 * (grid.k_limits(name)[1] * _PAST_LAST_MODE)
+    return tuple(_merged(edges, census.along_axis(grid, name, tuple(edges)).counts, 1).tolist())
+
+
 def _merged(edges: Numbers, counts: Numbers, least: int) -> Numbers:
     """Join neighbouring bins until each holds at least ``least`` modes."""
     kept, held = [0], 0

@@ -1,0 +1,1 @@
+"""Reconstructions that fit a smooth covariance, and then each galaxy's own flux."""

@@ -1,0 +1,185 @@
+"""A covariance that is fitted as a smooth function, and not bin by bin."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xlim._arithmetic import ratio_or_zero
+from xlim._types import Array, Names, Numbers, PerVoxel, PowerLike
+from xlim.compute.steps import Output, Step
+from xlim.cube.aligned import AlignedCubes
+from xlim.cube.attributes import units_of
+from xlim.fourier import octant
+from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
+from xlim.fourier.edges import fine_edges
+from xlim.fourier.grid import ModeFunction
+from xlim.inference.beams import beam_variances, damping
+from xlim.observe.transfer import power_share, root_of
+from xlim.reconstruct.filters import aligned_tracers, with_extras_of
+from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
+from xlim.reconstruct.posterior import signal_kind
+from xlim.reconstruct.posterior.stationary import levelled, noise_arrays, noise_powers, weights_of
+from xlim.spectra.bins import is_spectrum
+from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
+from xlim.spectra.estimate import Estimate, power_units
+from xlim.spectra.per_bin import per_bin, takes_cylinder
+from xlim.spectra.statistics import Spectrum
+
+
+def fit_covariance(
+    dataset: xr.Dataset,
+    target: str,
+    *,
+    tracers: Names = None,
+    signal_power: PowerLike | None = None,
+    transfer: ModeFunction | xr.Dataset | None = None,
+    noise: Mapping[str, PerVoxel] | None = None,
+    average_over: Names = None,
+) -> xr.Dataset:
+    r"""Fit the tracers' covariance as a smooth function of (k_perp, k_par).
+
+    It follows the target's recorded beam, its transfer and a fitted line width. It is only as
+    flexible as the data warrant, so a tracer that is unrelated gets almost no weight.
+
+    Parameters
+    ----------
+    dataset, target, tracers, signal_power, average_over
+        As for `lcb`. With no ``signal_power``, all of the target but its ``noise`` is signal.
+    transfer : callable or Dataset, optional
+        As for `lcb`. It shapes the fit too, so give it even with a spectrum that holds it already.
+    noise : mapping of str to quantity or DataArray, optional
+        As for `posterior`. The spectra are then weighted by its inverse variance.
+
+    Returns
+    -------
+    Dataset
+        A covariance, noise included, for any ``covariance=``. Its ``signal_power`` is the model
+        with the response's shape, and the transfer applied: pass that along too. ``line_width``
+        is the fitted FWHM, redshift errors included, and ``response`` is what it, the beam and the
+        transfer leave of a source. ``significance`` is each cross spectrum's detection in sigma,
+        and ``noise_power`` is the power of each tracer's ``noise``.
+
+    Notes
+    -----
+    For a beam B, a transfer T and a line of standard deviation s, the target's slope on a tracer is
+
+    .. math:: a = B \sqrt{T} \, e^{-k_\parallel^2 s^2 / 2} \, f(k, \mu)
+
+    where f is smooth. So is the logarithm of the power that the slopes leave.
+
+    References
+    ----------
+    D. J. C. MacKay (1992), Neural Computation 4, 415.
+
+    Examples
+    --------
+    >>> fit = tracers.lim.fit_covariance("co", signal_power=model)
+    >>> recovered = tracers.lim.lcb("co", covariance=fit, signal_power=fit.signal_power)
+    """
+    aligned, sigmas = prepared(dataset, target, tracers, signal_power, noise)
+    return fitted_covariance(
+        Estimate(aligned, fine_bins(aligned), average_over), sigmas, signal_power, transfer
+    )
+
+
+def prepared(
+    dataset: xr.Dataset,
+    target: str,
+    tracers: Names,
+    signal_power: PowerLike | None,
+    noise: Mapping[str, PerVoxel] | None,
+) -> tuple[AlignedCubes, list[Array]]:
+    """Return the cubes, less any offsets of their channels, and their noise if it is given."""
+    aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
+    sigmas = [] if noise is None else noise_arrays(aligned, noise)
+    return levelled(aligned, sigmas), sigmas
+
+
+def fine_bins(aligned: AlignedCubes) -> Binning:
+    """Return the bins in which a smooth covariance is tabulated."""
+    grid = aligned.grid
+    return Binning(grid, tuple(BinAxis(name, fine_edges(grid, name)) for name in CYLINDRICAL))
+
+
+def beam_power(aligned: AlignedCubes) -> Numbers:
+    """Return the share of the power that the target's beam leaves: (k_y >= 0, k_x)."""
+    variances = beam_variances(AlignedCubes([aligned.first]))
+    return damping(variances, aligned.grid, np.ones(aligned.grid.shape[0]))
+
+
+def fitted_covariance(
+    estimate: Estimate,
+    sigmas: list[Array],
+    signal_power: PowerLike | None,
+    transfer: ModeFunction | xr.Dataset | None,
+) -> xr.Dataset:
+    """Do the work of `fit_covariance`."""
+    aligned, binning, count = estimate.aligned, estimate.binning, len(estimate.aligned.cubes)
+    weights = [weights_of(sigma) for sigma in sigmas]
+    modes, kind = aligned.modes(weights), _kind_of(signal_power, count)
+    spectra, unit = estimate.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
+    result = with_coverage(covariance_dataset(estimate, spectra), estimate, modes)
+    noise = noise_powers(estimate, weights, sigmas) if sigmas else np.full(count, np.nan)
+    given = None if kind in ("cross", "all") else signal_power
+    gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
+    model = _model(estimate, transfer, kind)
+    signal = _signal(estimate, result, given, unit) * (1 if is_spectrum(given) else model.transfer)
+    found = Step(model, ["bin i j", "bin i j", "i", "bin"], gives)(*spectra, noise, signal)
+    smooth = covariance_dataset(estimate, Spectrum(found.power, found.power))
+    kept, tracer = estimate.kept, PAIR_DIMS[0]
+    signal, response = (
+        each.reshape(*found.width.shape, *binning.shape) for each in (found.signal, found.response)
+    )
+    described = {
+        "signal_power": ((*kept, *CYLINDRICAL), signal, unit, "the signal's power, as observed"),
+        "response": ((*kept, *CYLINDRICAL), response, "1", "share of a source's amplitude"),
+        "line_width": (kept, found.width * np.sqrt(8 * np.log(2)), "Mpc", "FWHM of the line"),
+        "significance": ((*kept, tracer), found.significance, "1", "detection, in sigma"),
+    }
+    variables = {
+        name: (dims, values, {"units": units, "long_name": text})
+        for name, (dims, values, units, text) in described.items()
+    }
+    noise_power = (*kept, tracer)[-noise.ndim :], noise, {"long_name": "power of the stated noise"}
+    return (
+        result.drop_vars("error")
+        .assign(variables)
+        .assign(power=smooth["power"], noise_power=noise_power)
+        .assign_attrs(target=str(aligned.first.name))
+    )
+
+
+def _kind_of(signal_power: PowerLike | None, count: int) -> str:
+    if (kind := signal_kind(signal_power, count)) != "given":
+        return kind
+    by_direction = "k_perp" in getattr(signal_power, "dims", ())
+    is_function = callable(signal_power) and takes_cylinder(signal_power)
+    return "cylindrical" if by_direction or is_function else "spherical"
+
+
+def _model(
+    estimate: Estimate, transfer: ModeFunction | xr.Dataset | None, kind: str
+) -> SmoothModel:
+    binning, grid = estimate.binning, estimate.binning.grid
+    k_perp, k_par = np.meshgrid(*map(binning.centres, binning.axes), indexing="ij")
+    rings = grid.cylinder(octant.rows_of(grid))[0].ravel()
+    counts, sums = (
+        np.histogram(rings, binning.axes[0].edges, weights=each)[0]
+        for each in (None, beam_power(estimate.aligned).ravel())
+    )
+    beam = np.broadcast_to(ratio_or_zero(sums, counts)[:, None], binning.shape)
+    kept = 1.0 if transfer is None else root_of(power_share(transfer), k_perp, k_par) ** 2
+    flat = (np.ravel(v) for v in np.broadcast_arrays(k_perp, k_par, binning.counts, beam, kept))
+    return SmoothModel(kind, grid.spacing[0], *flat)
+
+
+def _signal(estimate: Estimate, like: xr.Dataset, given: PowerLike | None, unit: str) -> Array:
+    """Return the model in flat bins, along the dimensions that are not pooled."""
+    values = per_bin(0.0 if given is None else given, like, unit, "signal_power")
+    if pooled := [dim for dim in estimate.pooled if dim in values.dims]:
+        values = values.mean(pooled)
+    values = values.set_dims([*estimate.kept, *CYLINDRICAL]).data
+    return values.reshape(*values.shape[:-2], -1)
