@@ -31,6 +31,8 @@ from xlim.observe.transfer import apply_transfer, select_modes, smooth
 from xlim.options import set_options
 from xlim.plotting.plot import plot
 from xlim.reconstruct.filters import lcb, subtract_correlated, wiener
+from xlim.reconstruct.fitted.smooth_covariance import fit_covariance
+from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear.design import design_filter
 from xlim.reconstruct.linear.filtering import apply_filter, tracer_shares
 from xlim.reconstruct.peaks import find_peaks, match_peaks
@@ -65,6 +67,8 @@ __all__ = [
     "expected_spectrum",
     "find_peaks",
     "fit_amplitude",
+    "fit_covariance",
+    "fit_sources",
     "foreground_modes",
     "geometry",
     "grid_catalog",

@@ -16,6 +16,8 @@ from xlim.io.netcdf import writing
 from xlim.observe import coadding, convolution, fluxes, gridding, mean, noise, stacking, transfer
 from xlim.plotting import plot
 from xlim.reconstruct import filters, peaks, posterior
+from xlim.reconstruct.fitted.smooth_covariance import fit_covariance
+from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear import filtering
 from xlim.spectra import covariance, power
 
@@ -112,6 +114,8 @@ class _TracersAccessor(_Accessor):
     fit_amplitude = _method(amplitude.fit_amplitude)
     chi_squared = _method(amplitude.chi_squared)
     posterior = _method(posterior.posterior)
+    fit_covariance = _method(fit_covariance)
+    fit_sources = _method(fit_sources)
 
 
 xr.DataArray.lim = _Uncached(_CubeAccessor)  # type: ignore[attr-defined]

@@ -101,6 +101,8 @@ def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any
         return plot_fit
     if isinstance(obj, xr.Dataset) and {"cross", "auto", "unstable"} <= set(obj):
         return plot_transfer
+    if isinstance(obj, xr.Dataset) and {"response", "signal_power"} <= set(obj):
+        return lambda fit, ax, style: plot_binned(fit["signal_power"], ax, style)
     if OFFSETS[2] in obj.dims:
         return plot_stacked_spectrum if isinstance(obj, xr.Dataset) else plot_stacked_image
     if "mode" in obj.dims:
