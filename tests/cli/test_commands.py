@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import xlim
 from tests.foregrounds.dirty_surveys import smooth_sky
@@ -306,3 +307,18 @@ def test_stack_prints_the_librarys_significance(run, survey):
     expected = survey.cube.lim.stack_on("galaxies.csv", size=("1500 km/s", 5), seed=1)
     assert f"{float(expected.significance):.1f} sigma" in printed
     assert xlim.open_dataset("s.nc")["stack"].shape == (5, 5, 5)
+
+
+@pytest.mark.parametrize("noise", [{}, {"noise": {"cube": "2 uK"}}])
+def test_reconstruct_fits_a_smooth_covariance_and_sources(run, survey, noise):
+    start = (
+        "reconstruct cube.fits galaxies.csv --line co10 --signal-power 900 "
+        + "--noise 2uK " * len(noise)
+    )
+    assert "line width" in run(start + "--method smooth -o smooth.nc")
+    assert "scatter of the galaxies' fluxes" in run(start + "--method sources -o sources.nc")
+    expected = survey.lim.fit_sources("cube", signal_power=900, **noise)
+    for name in "reconstruction", "flux":
+        assert_close(xlim.open_cube("sources.nc", name).values, expected[name].values, 1e-3)
+    assert xr.corr(xlim.open_cube("smooth.nc"), xlim.open_cube("sources.nc")) > 0.5
+    assert "--guard is not an option" in run(start + "--method sources --guard -o other.nc", 1)

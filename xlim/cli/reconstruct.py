@@ -23,7 +23,9 @@ from xlim.cube.axes import find_axes
 from xlim.cube.tracers import stack_tracers
 from xlim.io.opening import open_cube, open_dataset
 from xlim.plotting.plot import plot
-from xlim.reconstruct.filters import aligned_tracers, fitted_filter
+from xlim.reconstruct.filters import aligned_tracers, fitted_filter, lcb
+from xlim.reconstruct.fitted.smooth_covariance import fit_covariance
+from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear.design import Assumptions
 from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes
 from xlim.reconstruct.posterior import posterior
@@ -35,6 +37,14 @@ EXAMPLE = (
     "  xlim reconstruct comap.h5 galaxies.csv --method posterior --samples 20 -o map.nc"
 )
 _TARGET = "target"
+# The options that only some methods take.
+_BINNED = {"guard", "bins", "cylindrical"}
+_OPTIONS = {
+    "lcb": {"noise_power", "k_range", "filter", "transfer", *_BINNED},
+    "posterior": {"noise", "samples", "seed", "foregrounds", "sky", *_BINNED},
+    "smooth": {"noise", "transfer"},
+    "sources": {"noise", "transfer"},
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,35 +60,36 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=["lcb", "posterior"],
+        choices=list(_OPTIONS),
         default="lcb",
-        help="posterior allows for masks and uneven noise (default: lcb)",
+        help="posterior allows for masks and uneven noise, smooth fits a smooth covariance, and "
+        "sources each galaxy's flux too (default: lcb)",
     )
     parser.add_argument("--signal-power", metavar="POWER", help=f"{POWER_HELP}; or 'cross'")
     parser.add_argument(
         "--guard", action="store_true", help="shrink correlations that could be chance"
     )
+    parser.add_argument(
+        "--transfer", metavar="FILE", help="from xlim clean, to apply to --signal-power"
+    )
     arguments.add_bins(parser)
     arguments.add_levelling(parser)
     add_catalog(parser)
     arguments.add_overwrite(parser)
-    lcb = parser.add_argument_group("lcb")
-    lcb.add_argument(
+    linear = parser.add_argument_group("lcb")
+    linear.add_argument(
         "--noise-power", metavar="POWER", help="that of everything but the line, given likewise"
     )
-    arguments.add_k_range(lcb, "keep only these modes")
-    lcb.add_argument(
+    arguments.add_k_range(linear, "keep only these modes")
+    linear.add_argument(
         "--filter", metavar="FILE", help="the filter (default: the output's name, with _filter.nc)"
-    )
-    lcb.add_argument(
-        "--transfer", metavar="FILE", help="from xlim clean, to apply to --signal-power"
     )
     masked = parser.add_argument_group("posterior")
     masked.add_argument(
         "--noise",
         action="append",
-        help="a voxel's standard deviation, as '11 uK' or a cube; once for each cube, in order "
-        "(default: each file's own)",
+        help="a voxel's standard deviation, as '11 uK', a cube or 'own'; once for each cube, in "
+        "order (default: each file's own). Smooth and sources use noise only if it is given",
     )
     masked.add_argument(
         "--samples", type=int, metavar="N", help="constrained realisations, for error bars"
@@ -111,6 +122,9 @@ def run(args: argparse.Namespace) -> None:
         outputs.save(filter, filter_path)
         error = filter["expected_correlation_error"].variable
         third = filter["expected_correlation"].assign_coords(error=error)
+    elif args.method != "posterior":
+        third = None
+        _fitted(tracers, target, _noise(cubes, sources, args) if args.noise else None, args)
     else:
         third = _posterior(tracers, target, _noise(cubes, sources, args), args)
     _figure(
@@ -120,13 +134,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _check_method(args: argparse.Namespace) -> None:
-    foreign = (
-        ("noise", "samples", "seed", "foregrounds", "sky")
-        if args.method == "lcb"
-        else ("noise_power", "k_range", "filter", "transfer")
-    )
-    for name in foreign:
-        if getattr(args, name) is not None:
+    for name in sorted(set().union(*_OPTIONS.values()) - _OPTIONS[args.method]):
+        if getattr(args, name) is not None and getattr(args, name) is not False:
             raise ValueError(
                 f"--{name.replace('_', '-')} is not an option of --method {args.method}."
             )
@@ -177,7 +186,10 @@ def _noise(
     if args.noise and len(args.noise) > len(maps):
         raise ValueError(f"--noise is given {len(args.noise)} times, for the cubes {maps}.")
     noise: dict[str, Any] = {
-        name: open_noise(text, args) for name, text in zip(maps, args.noise or [], strict=False)
+        name: stored_noise(cubes[name], sources[name], args)
+        if text == "own"
+        else open_noise(text, args)
+        for name, text in zip(maps, args.noise or [], strict=False)
     }
     return noise | {n: stored_noise(cubes[n], sources[n], args) for n in maps[len(noise) :]}
 
@@ -205,6 +217,42 @@ def _posterior(
     )
     outputs.save(result["reconstruction"] if outputs.is_fits(args.output) else result, args.output)
     return open_cube(args.output, "error", chunks="auto") if args.samples else None
+
+
+def _fitted(
+    tracers: xr.Dataset, target: str, noise: dict[str, Any] | None, args: argparse.Namespace
+) -> None:
+    """Reconstruct with a smooth covariance, or with each galaxy's flux too, and save."""
+    if args.signal_power is None and noise is None:
+        raise ValueError("Give --signal-power (the line's own), or --noise if all else is signal.")
+    options = {
+        "tracers": list(tracers),
+        "signal_power": open_power(args.signal_power, tracers[target]),
+        "transfer": open_dataset(args.transfer) if args.transfer else None,
+        "average_over": args.average_over,
+        "noise": noise,
+    }
+    if args.method == "sources":
+        result = fit = fit_sources(tracers, target, **options)
+    else:
+        fit = fit_covariance(tracers, target, **options).compute()
+        given: dict[str, Any] = {"covariance": fit, "signal_power": fit["signal_power"]}
+        result = (
+            posterior(tracers, target, noise=noise, **given)
+            if noise
+            else lcb(tracers, target, **given).to_dataset(name="reconstruction")
+        )
+    lowest = fit["significance"].values.reshape(-1, fit["significance"].shape[-1]).min(axis=0)
+    for name, sigmas in zip(list(tracers)[1:], lowest[1 - len(tracers) :], strict=False):
+        print(f"{name}: cross spectrum at {sigmas:.1f} sigma, by its chi-squared against zero")
+    print(f"line width: {float(fit['line_width'].mean()):.2g} Mpc (FWHM)")
+    if args.method == "sources":
+        scatter, sigmas = (
+            float(fit["flux_scatter"].mean()),
+            float(fit["scatter_significance"].min()),
+        )
+        print(f"scatter of the galaxies' fluxes: {scatter:.2f} dex, at {sigmas:.1f} sigma")
+    outputs.save(result["reconstruction"] if outputs.is_fits(args.output) else result, args.output)
 
 
 def _loaded(obj: Any) -> Any:
