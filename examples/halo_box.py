@@ -14,7 +14,7 @@ import xlim
 EDGES = [0.01, 0.05, 0.1, 0.2, 0.4, 1.2]  # 1/Mpc
 
 
-def reconstruct(path: str) -> xr.Dataset:
+def survey(path: str) -> xr.Dataset:
     halos = xlim.read_catalog(path)
     centres = (np.arange(64) + 0.5) * 205 / 64
     coords = {dim: (dim, centres, {"units": "Mpc/h"}) for dim in "zyx"}
@@ -25,8 +25,13 @@ def reconstruct(path: str) -> xr.Dataset:
     signal = box.lim.grid_catalog(halos, weights="m", periodic=True)
     galaxies = box.lim.grid_catalog(halos[halos["m"] > 1e11], periodic=True)
     observed = signal + 3 * np.roll(signal.values[::-1], (21, 37), (1, 2))
-    tracers = xlim.stack_tracers({"observed": observed, "galaxies": galaxies})
+    tracers = xlim.stack_tracers({"signal": signal, "observed": observed, "galaxies": galaxies})
+    return tracers.assign_attrs(not_tracers="signal")
 
+
+def reconstruct(path: str) -> xr.Dataset:
+    tracers = survey(path)
+    signal, observed = tracers.signal, tracers.observed
     spectrum = signal.lim.power_spectrum(bins=EDGES)
     wiener = observed.lim.wiener(signal_power=spectrum, bins=EDGES)
     lcb = tracers.lim.lcb("observed", signal_power=spectrum, bins=EDGES)

@@ -35,7 +35,7 @@ def spring_field() -> xr.DataArray:
     return xr.DataArray(empty, coords, tuple(coords)).lim.assign(line="HI", units="mK")
 
 
-def survey(alfalfa: str, catalog: Table) -> xr.Dataset:
+def survey(alfalfa: str, catalog: Table, seed: int = 1) -> xr.Dataset:
     """Return the HI map, the same under noise, and the galaxies."""
     grid = spring_field()
     with warnings.catch_warnings():
@@ -46,7 +46,7 @@ def survey(alfalfa: str, catalog: Table) -> xr.Dataset:
         galaxies = grid.lim.grid_catalog(catalog, mean="channel")
     # A survey that is limited in flux sees less gas further out, in the mean too.
     signal = signal.lim.subtract_mean(per_channel=True)
-    observed = signal.lim.add_noise(NOISE * float(signal.std()), seed=1)
+    observed = signal.lim.add_noise(NOISE * float(signal.std()), seed=seed)
     tracers = xlim.stack_tracers({"signal": signal, "observed": observed, "galaxies": galaxies})
     return tracers.assign_attrs(not_tracers="signal")
 

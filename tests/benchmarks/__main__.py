@@ -14,6 +14,7 @@ for name in sys.argv[1:] or [
     "cleaning",
     "wide",
     "solver",
+    "sources",
     "inputs",
     "guards",
     "calibration",
