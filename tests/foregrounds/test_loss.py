@@ -166,6 +166,7 @@ def test_galaxies_restore_the_longest_modes_at_their_true_strength(bins):
     assert (aware > np.maximum(unaware, alone) - 0.002).all()
 
 
+@quiet
 def test_the_plots_show_the_values():
     modes, loss = DIRTY[0].lim.foreground_modes(RANK), measured(bins=CYLINDRICAL)
     np.testing.assert_array_equal(modes.lim.plot().lines[0].get_ydata(), modes.eigenvalue[:RANK])
@@ -174,3 +175,9 @@ def test_the_plots_show_the_values():
     )[0, 1] == pytest.approx(-1)
     np.testing.assert_array_equal(loss.lim.plot().collections[0].get_array(), loss.cross.T)
     assert len(measured(bins=EDGES).lim.plot().containers) == 2
+
+
+def test_a_transfer_in_the_default_cylinders_tells_the_lost_plane_from_the_next():
+    cube = box((32, 12, 12))
+    loss = measured(cube, lambda each: each - each.mean("z"), bins={"k_perp": None, "k_par": None})
+    assert_close(loss.cross.values[1:], np.broadcast_to(loss.k_par > 0, loss.cross.shape)[1:], 1e-3)

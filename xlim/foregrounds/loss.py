@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._random import entropy_of, stream
 from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsLike
 from xlim._warning import warn
@@ -24,6 +25,7 @@ from xlim.cube.beam import beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
 from xlim.fourier.binning import Binning
+from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction, scale
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
@@ -50,6 +52,7 @@ _NAMES = {
 }
 
 
+@recorded
 def measure_transfer(
     cube: xr.DataArray,
     pipeline: Pipeline,
@@ -76,7 +79,8 @@ def measure_transfer(
     model : number, array, function of k or of (k_perp, k_par), or spectrum
         The signal's power, before the cube's beam. Its shape matters little, and its scale less.
     bins, weights, sky
-        Those of the spectrum that is to be corrected. Cylindrical bins serve for any others.
+        Those of the spectrum that is to be corrected. The default cylindrical bins, which here
+        resolve the lowest k_par, serve for any others.
     splits : str or list of str, optional
         Dimensions whose entries see one sky, as for `split_spectrum`. Other fields are pooled.
     n_mocks : int
@@ -114,6 +118,9 @@ def measure_transfer(
     if positive_integer(n_mocks, "n_mocks") < 2:
         raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
     aligned = AlignedCubes([cube], sky)
+    if isinstance(bins, Mapping) and bins.get("k_par", 0) is None:
+        # Cleaning takes all of one plane and little of the next, so their mean serves neither.
+        bins = {**bins, "k_par": plane_edges(aligned.grid)}
     estimate = Estimate(aligned, bins, list(aligned.extra))
     blank = np.zeros(estimate.binning.size)
     like = estimate.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
@@ -251,10 +258,8 @@ def _labelled(sums: Numbers, like: xr.Dataset) -> xr.Dataset:
     if unstable.any():
         warn(
             f"The mocks disagree wildly in {unstable.sum()} of {unstable.size} bins, so the "
-            "transfer "
-            "there cannot be trusted. In a PCA, the last mode removed may nearly tie with the "
-            "next: "
-            "choose a number at a gap in the eigenvalues."
+            "transfer there cannot be trusted. A beam may leave those bins no signal. Or a PCA's "
+            "last mode nearly ties with the next: choose a number at a gap in the eigenvalues."
         )
     variables = {"unstable": (unstable, "the mocks disagree wildly")}
     for (name, text), share, spread in zip(_NAMES.items(), shares, scatter, strict=True):

@@ -33,6 +33,12 @@ def chosen_edges(
     return tuple(edges.tolist())
 
 
+def plane_edges(grid: Grid) -> tuple[float, ...]:
+    """Return bins along k_par in which each of the lowest planes stands alone."""
+    edges = np.array([0, *np.geomspace(0.5, grid.shape[0] // 2 + 0.5, 12)]) * grid.wavenumbers(0)[1]
+    return tuple(_merged(edges, census.along_axis(grid, "k_par", tuple(edges)).counts, 1).tolist())
+
+
 def fine_edges(grid: Grid, name: str, count: int = 40) -> tuple[float, ...]:
     """Return bins in which a smooth function barely changes, at any k. None is empty."""
     edges = np.linspace(0, 1, count + 1) ** 2 * (grid.k_limits(name)[1] * _PAST_LAST_MODE)
