@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Array, Numbers, PerVoxel, Place
 from xlim._warning import warn
 from xlim.compute import blocks, threads
@@ -24,6 +25,7 @@ from xlim.foregrounds.least_squares import Tile, amplitudes, tiles
 from xlim.options import positive_integer
 
 
+@recorded
 def foreground_modes(
     cube: xr.DataArray,
     n: int,
@@ -87,6 +89,7 @@ def foreground_modes(
     return xr.Dataset(variables, coords | ranks, placing | {"method": method})
 
 
+@recorded
 def remove_foregrounds(
     cube: xr.DataArray, modes: xr.Dataset | int, *, weights: PerVoxel | None = None
 ) -> xr.DataArray:

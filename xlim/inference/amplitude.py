@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import KRange, PowerLike
 from xlim.inference.comparison import compared
 from xlim.inference.likelihood import Bins, Fit, Test
@@ -19,6 +20,7 @@ _LONG_NAMES = {
 }
 
 
+@recorded
 def fit_amplitude(
     spectrum: xr.Dataset,
     template: PowerLike,
@@ -73,6 +75,7 @@ def fit_amplitude(
     return _named(fit)
 
 
+@recorded
 def chi_squared(
     spectrum: xr.Dataset,
     model: PowerLike | None = None,

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
+from xlim._provenance import recorded
 from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, SkyKind, WeightsLike
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
@@ -30,6 +31,7 @@ _LOST = 1e-6  # a band of which less survives cannot be solved for, and leaks no
 _WORST_CONDITION = 1e4
 
 
+@recorded
 def band_powers(
     cube: xr.DataArray,
     *,

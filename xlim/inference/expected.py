@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
 from xlim.inference.models import TransferLike, model_function, transfer_function
 from xlim.inference.response import Sky, responses, sky_grid_of
@@ -14,6 +15,7 @@ from xlim.spectra.multipoles import Multipoles, orders_of
 from xlim.spectra.statistics import Spectrum
 
 
+@recorded
 def expected_spectrum(
     cube: xr.DataArray,
     model: PowerLike,

@@ -9,6 +9,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Names, Numbers, PerVoxel
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
@@ -19,6 +20,7 @@ from xlim.cube.matching import per_voxel
 from xlim.fourier.checks import reject_infinities
 
 
+@recorded
 def coadd(cube: xr.DataArray, dim: Names, *, noise: PerVoxel) -> xr.Dataset:
     r"""Average splits, such as feeds, by their inverse variance.
 
@@ -39,6 +41,10 @@ def coadd(cube: xr.DataArray, dim: Names, *, noise: PerVoxel) -> xr.Dataset:
     -----
     .. math:: T = \sigma^2 \sum_i T_i / \sigma_i^2, \qquad \sigma^{-2} = \sum_i \sigma_i^{-2}
 
+    References
+    ----------
+    H. T. Ihle et al. (2022), ApJ 933, 185.
+
     Examples
     --------
     >>> total = cube.expand_dims(feed=4).lim.coadd("feed", noise="10 uK")
@@ -48,6 +54,7 @@ def coadd(cube: xr.DataArray, dim: Names, *, noise: PerVoxel) -> xr.Dataset:
     return _combined(cube, as_names(dim), noise, subtract=False)
 
 
+@recorded
 def difference(cube: xr.DataArray, dim: Hashable, *, noise: PerVoxel) -> xr.Dataset:
     r"""Subtract the second of two splits from the first, for a null test.
 
@@ -71,6 +78,10 @@ def difference(cube: xr.DataArray, dim: Hashable, *, noise: PerVoxel) -> xr.Data
     With the coadd's noise sigma,
 
     .. math:: D = (T_1 - T_2) \, \sigma / \sqrt{\sigma_1^2 + \sigma_2^2}
+
+    References
+    ----------
+    N.-O. Stutzer et al. (2024), A&A 691, A336.
 
     Examples
     --------

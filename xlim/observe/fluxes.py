@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import CatalogLike, Numbers, QuantityLike, UnitLike
 from xlim._warning import warn
 from xlim.compute.nested import is_lazy
@@ -31,6 +32,7 @@ _REACH = 5  # sigmas
 _STRETCH = {"rest": 1, "optical": 2, "radio": 0}
 
 
+@recorded
 def grid_fluxes(
     cube: xr.DataArray | xr.Dataset,
     catalog: CatalogLike,

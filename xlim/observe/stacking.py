@@ -12,6 +12,7 @@ import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
 from xlim._limits import require_memory
+from xlim._provenance import recorded
 from xlim._random import entropy_of, stream
 from xlim._types import CatalogLike, Numbers, PerVoxel, QuantityLike, Seed
 from xlim._warning import warn
@@ -45,6 +46,7 @@ _LONG_NAMES = {
 }
 
 
+@recorded
 def stack_on(
     cube: xr.DataArray,
     catalog: CatalogLike,

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._advice import Advice, Fix
+from xlim._provenance import recorded
 from xlim._types import Bins, KRange, Names, PowerLike
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
@@ -23,6 +24,7 @@ from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum
 
 
+@recorded
 def lcb(
     dataset: xr.Dataset,
     target: str,
@@ -103,6 +105,7 @@ def lcb(
     return apply_filter(dataset, design(covariance, target, tracers, assumptions))
 
 
+@recorded
 def wiener(
     cube: xr.DataArray,
     *,
@@ -148,6 +151,7 @@ def wiener(
     return _fitted(aligned, assumptions, bins, average_over).rename(cube.name)
 
 
+@recorded
 def subtract_correlated(
     dataset: xr.Dataset,
     target: str,

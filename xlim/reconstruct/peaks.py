@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Numbers, QuantityLike
 from xlim._warning import warn
 from xlim.compute.steps import Output, Step
@@ -27,6 +28,7 @@ _MAX_PEAKS = 1_000_000
 _POSITION_UNITS = {"redshift": "1", "dec": "deg", "ra": "deg", "x": "Mpc", "y": "Mpc", "z": "Mpc"}
 
 
+@recorded
 def find_peaks(
     cube: xr.DataArray | xr.Dataset,
     n: int,
@@ -121,8 +123,9 @@ def find_peaks(
     )
 
 
+@recorded
 def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 10) -> xr.Dataset:
-    """Find each peak's nearest partner among another map's.
+    r"""Find each peak's nearest partner among another map's.
 
     Parameters
     ----------
@@ -136,6 +139,16 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
     Dataset
         Along ``peak``: whether it is ``matched``, its ``partner``'s number in ``other`` or -1, and
         the ``distance`` to the nearest, in voxels or Mpc like ``within``.
+
+    Notes
+    -----
+    A peak at x is matched if, among the other map's peaks y,
+
+    .. math:: \min_j |x - y_j| \le \mathrm{within}
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------
@@ -178,6 +191,8 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
         {"matched": nearest <= limit, "partner": partner, "distance": nearest}
     ).drop_attrs()
     result["distance"].attrs["units"] = "1" if in_voxels else "Mpc"
+    result["matched"].attrs["long_name"] = "has a partner"
+    result["partner"].attrs["long_name"] = "its partner's number, or -1"
     return result
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Array, Bins, Names, SkyKind, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
@@ -26,6 +27,7 @@ from xlim.spectra.statistics import Spectrum
 PAIR_DIMS = ("tracer_i", "tracer_j")
 
 
+@recorded
 def covariance(
     dataset: xr.Dataset,
     tracers: Names = None,

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
+from xlim._provenance import recorded
 from xlim._types import Bins, Numbers, PowerLike, QuantityLike
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
@@ -28,6 +29,7 @@ from xlim.spectra.rings import rings_of
 from xlim.spectra.statistics import Spectrum
 
 
+@recorded
 def model_covariance(
     cube: xr.DataArray | xr.Dataset,
     *,

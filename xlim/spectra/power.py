@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Bins, Names, SkyKind, WeightsLike
 from xlim.compute.nested import is_lazy, mapped
 from xlim.cube.axes import find_axes
@@ -18,6 +19,7 @@ from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of
 from xlim.spectra.statistics import Spectrum
 
 
+@recorded
 def power_spectrum(
     cube: xr.DataArray,
     *,
@@ -86,6 +88,7 @@ def power_spectrum(
     )
 
 
+@recorded
 def cross_spectrum(
     cube: xr.DataArray,
     other: xr.DataArray,
@@ -138,6 +141,7 @@ def cross_spectrum(
     )
 
 
+@recorded
 def correlation(
     cube: xr.DataArray,
     other: xr.DataArray,
@@ -196,6 +200,7 @@ def correlation(
     return result.assign_coords(error=(ratio.dims, error.data, {"units": "1"}))
 
 
+@recorded
 def split_spectrum(
     cube: xr.DataArray,
     dim: Names,

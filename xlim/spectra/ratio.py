@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
+from xlim._provenance import recorded
 from xlim._types import KRange, Names, Numbers
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
@@ -27,6 +28,7 @@ from xlim.spectra.significance import bins_within
 _LEAST_KEPT = 0.05
 
 
+@recorded
 def line_ratio(
     line: xr.DataArray | xr.Dataset,
     reference: xr.DataArray | xr.Dataset,

@@ -7,6 +7,7 @@ import scipy
 import xarray as xr
 
 from xlim._advice import Advice, Fix
+from xlim._provenance import recorded
 from xlim._types import KRange, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
@@ -17,6 +18,7 @@ from xlim.spectra.per_bin import per_bin
 _THREE_SIGMA = 0.00135
 
 
+@recorded
 def signal_to_noise(
     spectrum: xr.Dataset,
     *,

@@ -28,7 +28,7 @@ NEWER += [
     "n_splits",
     "n_pairs",
 ]
-NEWER += ["expected_correlation_error"]
+NEWER += ["expected_correlation_error", "made_by"]
 
 
 def results():
@@ -102,6 +102,8 @@ def test_files_of_format_1_open_whole_and_still_work():
         assert stored[name].attrs["xlim_format_version"] == 1
         # Random draws and iteration counts may change with the libraries.
         skip = ["samples", "error", "iterations", "residual"] if name == "posterior" else []
+        if name == "partners":
+            result["matched"].attrs = result["partner"].attrs = {}
         assert_holds(stored[name], as_in_format_1(result), skip)
     assert_close(
         stored["tracers"].lim.apply_filter(stored["filter"]),
@@ -259,4 +261,6 @@ def test_a_unit_that_was_edited_in_the_file_is_believed():
 def test_files_of_format_2_open_whole(name):
     stored = xlim.open_dataset(FORMAT_1.with_name("format_2") / f"{name}.nc")
     assert stored.attrs["xlim_format_version"] == 2
-    assert_holds(stored, results()[name])
+    result = results()[name]
+    result.attrs.pop("made_by", None)
+    assert_holds(stored, result)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
+from xlim._provenance import recorded
 from xlim._types import Array, Names, Numbers, PerVoxel, PowerLike
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
@@ -29,6 +30,7 @@ from xlim.spectra.per_bin import per_bin, takes_cylinder
 from xlim.spectra.statistics import Spectrum
 
 
+@recorded
 def fit_covariance(
     dataset: xr.Dataset,
     target: str,

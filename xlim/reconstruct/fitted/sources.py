@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
+from xlim._provenance import recorded
 from xlim._types import Names, Numbers, PerVoxel, PowerLike
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.beam import without_beam
@@ -37,6 +38,7 @@ from xlim.spectra.estimate import Estimate
 _COPIES = 8  # of the tracers' bytes, at the peak
 
 
+@recorded
 def fit_sources(
     dataset: xr.Dataset,
     target: str,

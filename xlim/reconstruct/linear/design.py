@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
+from xlim._provenance import recorded
 from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
@@ -47,6 +48,7 @@ _VARIABLES = {
 }
 
 
+@recorded
 def design_filter(
     covariance: xr.Dataset,
     target: str,

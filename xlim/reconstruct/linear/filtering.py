@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._provenance import recorded
 from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.steps import Output, Step
@@ -31,8 +32,9 @@ from xlim.spectra.zero_levels import offsets_to_remove
 _LEAST_COVERAGE = 0.85
 
 
+@recorded
 def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
-    """Combine the tracers' modes with a filter's weights.
+    r"""Combine the tracers' modes with a filter's weights.
 
     Modes outside the filter's bins or its ``k_range`` are dropped, and so is the mean. Masked
     voxels count as each tracer's mean, and the result is NaN where the target was.
@@ -50,6 +52,16 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     DataArray
         The reconstruction, with the target's name and metadata.
 
+    Notes
+    -----
+    With the weights w of its bin, each mode of the tracers d gives
+
+    .. math:: \hat s = \sum_i w_i d_i
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
+
     Examples
     --------
     >>> filter = xlim.design_filter(tracers.lim.covariance(), "co", signal_power=model)
@@ -61,8 +73,9 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     return reconstruction(aligned, modes, _checked(filter, aligned, modes))
 
 
+@recorded
 def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
-    """Return each tracer's share of a reconstruction, as maps that add up to it.
+    r"""Return each tracer's share of a reconstruction, as maps that add up to it.
 
     Parameters
     ----------
@@ -73,6 +86,16 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     -------
     Dataset
         One cube for each tracer, all in the target's unit.
+
+    Notes
+    -----
+    With the weights w of its bin, each mode of a tracer d gives
+
+    .. math:: \hat s_i = w_i d_i
+
+    References
+    ----------
+    D. T. Chung (2023), Phys. Rev. D 107, 023509.
 
     Examples
     --------

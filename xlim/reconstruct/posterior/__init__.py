@@ -9,6 +9,7 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
+from xlim._provenance import recorded
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed, SkyKind
 from xlim._warning import warn
@@ -43,6 +44,7 @@ from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import per_bin
 
 
+@recorded
 def posterior(
     dataset: xr.Dataset,
     target: str,
