@@ -83,7 +83,7 @@ def slices_figure(survey: xr.Dataset, maps: dict[str, xr.DataArray]) -> plt.Figu
     }
     figure, axes = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
     for (name, cube), ax in zip(panels.items(), axes.flat, strict=True):
-        scale = {} if name == "observed" else {"vmin": -4e3, "vmax": 4e3}
+        scale = {} if name == "observed" else {"vmin": -3e3, "vmax": 3e3}
         cube.lim.smooth("10 Mpc").rename("I").lim.plot(at={"dec": None}, ax=ax, **scale).set_title(
             f"{name}, smoothed to 10 Mpc"
         )
@@ -99,7 +99,7 @@ def sweep_figure(results: xr.Dataset, wavenumbers: list[float]) -> plt.Figure:
             study.band(bottom, here[f"sweep r {name}"], "offset", name)
         top.set(xscale="log", yscale="log", title=f"k = {k} / Mpc", ylabel="power / the signal's")
         bottom.set(xlabel="assumed / true signal power", ylabel="r", ylim=(0, 1))
-    axes[0, 0].legend()
+    study.legend_above(figure)
     return figure
 
 

@@ -14,6 +14,11 @@ from tqdm import trange
 import xlim
 
 CYLINDRICAL = {"k_perp": None, "k_par": None}
+COLOURS = {  # each keeps its meaning in every panel
+    "Wiener": "C0", "LCB": "C1", "LCB 3e12": "C1", "cylindrical LCB": "C2",
+    "cylindrical LCB 3e12": "C2", "observed": "black", "signal": "C3", "interlopers": "C7",
+    "galaxies": "C4", "LCB 6e12": "C5", "LCB lae": "C9",
+}  # fmt: skip
 
 
 def options(description: str | None, surveys: int) -> argparse.Namespace:
@@ -66,12 +71,20 @@ def show_curves(results: xr.Dataset, wavenumbers: list[float]) -> None:
             show(f"{name}, k = {k}", results[name].interp(k=k))
 
 
-def band(ax: Axes, values: xr.DataArray, along: str, label: str) -> str:
-    """Draw the median and the 90% interval over all fields, and return their colour."""
+def band(ax: Axes, values: xr.DataArray, along: str, label: str) -> None:
+    """Draw the median and the 90% interval over all fields."""
     low, middle, high = values.quantile([0.05, 0.5, 0.95], [d for d in values.dims if d != along])
-    (line,) = ax.plot(values[along], middle, label=label)
-    ax.fill_between(values[along], low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    return line.get_color()
+    ax.plot(values[along], middle, label=label, color=COLOURS[label])
+    ax.fill_between(values[along], low, high, color=COLOURS[label], alpha=0.2, linewidth=0)
+
+
+def legend_above(figure: Figure) -> None:
+    """Give all the panels one legend, outside them."""
+    entries = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    named = {label: line for label, line in entries.items() if label in COLOURS}
+    figure.legend(
+        named.values(), named, loc="outside upper center", ncols=len(named), frameon=False
+    )
 
 
 def summary_figure(
@@ -80,10 +93,13 @@ def summary_figure(
     """Draw P(k), with the filters' expected values dashed, and r(k)."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for name in powers:
-        colour = band(left, results[f"P {name}"], "k", name)
+        band(left, results[f"P {name}"], "k", name)
         if (expected := results.get(f"expected {name}")) is not None:
             left.plot(
-                results.k, expected.median([d for d in expected.dims if d != "k"]), "--", c=colour
+                results.k,
+                expected.median([d for d in expected.dims if d != "k"]),
+                "--",
+                c=COLOURS[name],
             )
     for name in correlations:
         band(right, results[f"r {name}"], "k", name)
@@ -91,17 +107,16 @@ def summary_figure(
     left.set(
         xscale="log",
         yscale="log",
-        xlabel="k (1/Mpc)",
+        xlabel="k (Mpc⁻¹)",
         ylabel=f"P(k) ({units})",
         ylim=(top * 1e-5, top * 2),
     )
-    right.set(xscale="log", xlabel="k (1/Mpc)", ylabel="r(k) with the true signal", ylim=(0, 1))
+    right.set(xscale="log", xlabel="k (Mpc⁻¹)", ylabel="r(k) with the true signal", ylim=(0, 1))
     for ax in left, right:
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ticks = [k for k in (0.03, 0.05, 0.1, 0.2, 0.5, 1) if results.k[0] < k < results.k[-1]]
         ax.set_xticks(ticks, [str(k) for k in ticks])
-    left.legend(ncols=2, loc="lower left")
-    right.legend()
+    legend_above(figure)
     return figure
 
 

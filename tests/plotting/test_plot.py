@@ -49,7 +49,9 @@ def test_a_spectrum_has_its_errors_and_units():
         "k (Mpc\N{SUPERSCRIPT MINUS}\N{SUPERSCRIPT ONE})",
     )
     assert sky().lim.cross_spectrum(-sky()).lim.plot().get_yscale() == "linear"
-    assert sky().lim.cross_spectrum(sky(seed=1)).lim.plot().get_yscale() == "symlog"
+    signed = sky().lim.cross_spectrum(sky(seed=1))
+    assert signed.lim.plot().get_yscale() == "linear"
+    assert (signed.power / signed.k**6).rename("power").lim.plot().get_yscale() == "symlog"
 
 
 def test_cylinders_correlations_covariances_and_filters():
@@ -100,3 +102,21 @@ def test_a_rotated_image_is_drawn_where_it_lies_on_the_sky():
     assert_close(mesh.get_coordinates()[1:3, 8:10].mean(axis=(0, 1)), [ra[0], dec[0]], 1e-6)
     assert_close(inside.get_offsets(), [[ra[0], dec[0]]])
     assert cube.lim.plot(at={"dec": None}).get_ylabel().endswith("through the centre")
+
+
+def test_a_sky_map_is_round_and_its_legend_clears_the_curves():
+    assert sky(centre=(170, 60)).lim.plot().get_aspect() == pytest.approx(2)
+    ax = trio()[0].lim.covariance().lim.plot()
+    ax.figure.canvas.draw()
+    highest = max(ax.transData.transform(line.get_xydata())[:, 1].max() for line in ax.lines)
+    assert highest < ax.get_legend().get_window_extent().y0
+
+
+def test_clipped_bins_are_marked():
+    filter = xlim.design_filter(
+        trio()[0].lim.covariance(), "a", signal_power=lambda k: 1e3 * (k > 0.9) + 24
+    )
+    for result in filter, filter.expected_correlation:
+        (marks,) = (each for each in result.lim.plot().collections if each.get_label() == "clipped")
+        np.testing.assert_array_equal(marks.get_offsets()[:, 0], filter.k[filter.clipped])
+    assert filter.clipped.any()

@@ -64,7 +64,7 @@ def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple[Any,
     """Return a figure that needs no display, and its axes."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout="compressed")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 

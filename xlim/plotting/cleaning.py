@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xlim.cube.quantities import conversion
-from xlim.plotting.labels import add_legend, label, label_axes, require_no_extras
-from xlim.plotting.spectra import finish_axes, plot_binned
+from xlim.plotting.labels import add_legend, label, label_axes, mark_bins, require_no_extras
+from xlim.plotting.spectra import finish_axes, mark_cells, plot_binned
 from xlim.spectra.bins import bin_dims
 
 _MOST_MODES, _RANKS_SHOWN = 8, 60
@@ -48,33 +48,16 @@ def plot_modes(modes: xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
 
 def plot_transfer(transfer: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
     """Draw both shares against k, or that of the cross power in (k_perp, k_par)."""
-    unstable = transfer["unstable"].values
     if bin_dims(transfer) != ("k",):
         plot_binned(
             transfer["cross"].rename("share of the cross power that survives"),
             ax,
             {"vmin": 0, "vmax": 1} | style,
         )
-        ax.plot(
-            *(each[unstable] for each in _middles(transfer)),
-            "rx",
-            label="unstable" if unstable.any() else None,
-        )
-        add_legend(ax)
+        mark_cells(ax, transfer["unstable"].astype(bool), "unstable")
         return
     for name in "cross", "auto":
         own = {"marker": "o", "markersize": 3, "label": name} | style
         ax.errorbar(transfer["k"], transfer[name], transfer[f"{name}_error"], **own)
-    if unstable.any():
-        ax.plot(transfer["k"][unstable], transfer["auto"][unstable], "rx", label="unstable")
+    mark_bins(ax, transfer["k"].values[transfer["unstable"].values.astype(bool)], "unstable")
     finish_axes(ax, "share of the power that survives", is_power=False)
-
-
-def _middles(transfer: xr.Dataset) -> Any:
-    uppers = (transfer[f"{dim}_upper"].values for dim in bin_dims(transfer))
-    lowers = (transfer[f"{dim}_lower"].values for dim in bin_dims(transfer))
-    middles = (
-        np.sqrt(high * np.where(low > 0, low, high / 2))
-        for low, high in zip(lowers, uppers, strict=True)
-    )
-    return np.meshgrid(*middles, indexing="ij")

@@ -12,6 +12,7 @@ from xlim._types import PowerLike
 from xlim.inference.likelihood import ONE_SIDED_95
 from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
 from xlim.plotting.spectra import finish_axes
+from xlim.plotting.summaries import entries_along
 from xlim.spectra.bins import OTHER, bin_dims
 from xlim.spectra.per_bin import per_bin
 
@@ -69,13 +70,10 @@ def plot_correlations(covariance: xr.DataArray, ax: Any, style: dict[str, Any]) 
 
 def plot_fit(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
     """Draw each field's amplitude, with its error and its upper limit."""
-    rows = (fit if fit.dims else fit.expand_dims(fit=[""])).to_dataframe()
-    places = np.arange(len(rows))
+    places = entries_along(ax, fit["amplitude"], "multiple of the template")
+    amplitude, error, limit = (fit[n].values.ravel() for n in ("amplitude", "error", "upper_limit"))
     own = {"fmt": "o", "label": "amplitude"} | style
-    colour = ax.errorbar(places, rows["amplitude"], rows["error"], **own)[0].get_color()
-    ax.plot(places, rows["upper_limit"], "v", color=colour, mfc="white", label="95% upper limit")
+    colour = ax.errorbar(places, amplitude, error, **own)[0].get_color()
+    ax.plot(places, limit, "v", color=colour, mfc="white", label="95% upper limit")
     ax.axhline(0, color="0.3", linewidth=1)
-    ax.set_xticks(places, map(str, rows.index), parse_math=False)
-    ax.set_xlim(-0.5, len(rows) - 0.5)
-    label_axes(ax, ", ".join(map(str, fit["amplitude"].dims)), "multiple of the template")
     add_legend(ax)

@@ -41,15 +41,41 @@ def use_plain_log_ticks(axis: Any) -> None:
 
 
 def add_colour_bar(ax: Any, mesh: Any, text: str) -> None:
-    """Put a labelled colour bar beside the axes."""
-    ax.figure.colorbar(mesh, ax=ax).set_label(text, **AS_TEXT)
+    """Put a labelled colour bar beside the axes, with a point at each end that is exceeded."""
+    values = mesh.get_array()
+    beyond = bool(values.min() < mesh.norm.vmin), bool(values.max() > mesh.norm.vmax)
+    extend = ("neither", "min", "max", "both")[beyond[0] + 2 * beyond[1]]
+    ax.figure.colorbar(mesh, ax=ax, extend=extend).set_label(text, **AS_TEXT)
 
 
-def add_legend(ax: Any) -> None:
-    """Show the labelled curves, if there are any."""
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend().get_texts():
-            text.set(**AS_TEXT)
+def add_legend(ax: Any, *, headroom: bool = True) -> None:
+    """Show the labelled curves, if there are any, in room that is made for them above the data."""
+    if not (count := len(ax.get_legend_handles_labels()[0])):
+        return
+    headroom = headroom and ax.get_autoscaley_on()
+    place = {"loc": "upper right", "frameon": False} if headroom else {}
+    legend = ax.legend(ncols=1 + (count > 2), fontsize="small", **place)
+    for text in legend.get_texts():
+        text.set(**AS_TEXT)
+    if headroom:
+        ax.autoscale_view(scalex=False)
+        share = min(0.5, legend.get_window_extent().height / ax.bbox.height + 0.02)
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(ax.get_ylim())
+        ax.set_ylim(scale.inverted().transform([low, low + (high - low) / (1 - share)]), auto=True)
+
+
+def mark_bins(ax: Any, k: Any, text: str) -> None:
+    """Put a cross on the lower axis for each of these bins."""
+    if len(k):
+        where = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.scatter(k, [0.03] * len(k), s=25, color="0.3", marker="x", label=text, **where)
+
+
+def limit_ticks(ax: Any) -> None:
+    """Keep long labels, as of RA, from running together or hiding behind an offset."""
+    ax.locator_params(axis="x", nbins=4)
+    ax.ticklabel_format(useOffset=False)
 
 
 def require_no_extras(array: xr.DataArray, drawn: Any) -> xr.DataArray:

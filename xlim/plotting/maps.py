@@ -10,6 +10,7 @@ import xarray as xr
 
 from xlim._arithmetic import shortest_turn
 from xlim._types import Numbers
+from xlim.cube.attributes import h_of
 from xlim.cube.axes import LONGITUDES, Axes, Axis, find_axes, labels_of, require_two
 from xlim.cube.quantities import conversion, to_value
 from xlim.cube.sky import sky_grid, wcs_header
@@ -18,8 +19,16 @@ from xlim.cube.tracers import on_redshift_axis
 from xlim.cube.voxels import to_voxels
 from xlim.io.tables.catalog import load_catalog
 from xlim.observe.objects import places_in
-from xlim.plotting.labels import AS_TEXT, add_colour_bar, label, label_axes, require_no_extras
+from xlim.plotting.labels import (
+    AS_TEXT,
+    add_colour_bar,
+    label,
+    label_axes,
+    limit_ticks,
+    require_no_extras,
+)
 
+_NEAR_POLE = 0.02  # the cosine of the latitude
 _SATURATED = 0.2  # per cent of the pixels
 
 
@@ -40,6 +49,9 @@ def plot_slice(
     locate = _locator(cube, axes, x, y, on_sky=cut is axes.los and _is_skewed(cube, axes))
     corners = locate(*(np.mgrid[: len(y) + 1, : len(x) + 1] - 0.5))
     mesh = ax.pcolormesh(*corners, plane, **({"rasterized": True} | _colours(plane, style)))
+    limit_ticks(ax)
+    if cut is axes.los or axes.is_box:
+        ax.set_aspect(_aspect(cube, horizontal, vertical, y))
     name = cube.name or cube.attrs.get("long_name", "intensity")
     add_colour_bar(ax, mesh, label(name, cube.attrs.get("units")))
     _annotate(ax, cube, (cut, vertical, horizontal), index)
@@ -49,6 +61,14 @@ def plot_slice(
         depth, across, up = (voxels[axes.all.index(axis)] for axis in (cut, horizontal, vertical))
         inside = np.isfinite(_between(x, across) + _between(y, up))
         _overlay(ax, np.abs(depth - index)[inside], *locate(up[inside], across[inside]))
+
+
+def _aspect(cube: xr.DataArray, horizontal: Axis, vertical: Axis, y: Numbers) -> float:
+    """Return the aspect at which a circle on the sky, or in a box, is round."""
+    if horizontal.kind in LONGITUDES:
+        return 1 / max(float(np.cos(np.radians(y.mean()))), _NEAR_POLE)
+    units = [readable_labels(cube, axis)[1] or "Mpc" for axis in (vertical, horizontal)]
+    return conversion(units[0], units[1], "The box's axes", h=h_of(cube))
 
 
 def _roles(axes: Axes, at: dict[Any, Any]) -> tuple[Axis, Axis, Axis]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xlim._advice import Fix
 from xlim._deferred import plt
+from xlim._provenance import MADE_BY
 from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.dataset import main_cube
@@ -18,10 +19,19 @@ from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
 from xlim.plotting.stacks import plot_stacked_image, plot_stacked_spectrum
+from xlim.plotting.summaries import plot_peaks, plot_test, plot_values
 from xlim.spectra.bins import OTHER, has_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_BY_VARIABLES: dict[tuple[str, ...], Callable[[Any, Any, dict[str, Any]], None]] = {
+    ("amplitude", "upper_limit"): plot_fit,
+    ("cross", "auto", "unstable"): plot_transfer,
+    ("chi_squared", "p_value"): plot_test,
+    ("radius", "flux"): plot_peaks,
+    ("matched", "distance"): lambda pairs, ax, style: plot_values(pairs["distance"], ax, style),
+}
 
 
 def plot(
@@ -33,7 +43,7 @@ def plot(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw a slice of a cube, a spectrum with its errors, r(k) or a filter's weights.
+    """Draw a slice of a cube, a spectrum with its errors, or any other result.
 
     Cylindrical bins are drawn as an image, and a ``bin_covariance`` as a correlation matrix. Band
     powers under 2 sigma are drawn as upper limits. Of `foreground_modes` it draws the eigenvalues,
@@ -81,7 +91,7 @@ def plot(
         raise ValueError(
             f"A spectrum takes no catalog, and at names only its dimensions, {list(obj.dims)}."
         )
-    ax = ax or plt.figure(layout="constrained").add_subplot()
+    ax = ax or plt.figure(layout="compressed").add_subplot()
     if model is not None:
         if not (has_bins(obj) and isinstance(obj, xr.Dataset) and "power" in obj):
             raise ValueError("A model is drawn with a spectrum: a Dataset with 'power'.")
@@ -97,19 +107,22 @@ def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any
     """Return what draws a result that is not a map."""
     if isinstance(obj, xr.DataArray) and not set(OTHER.values()).isdisjoint(obj.dims):
         return plot_correlations
-    if isinstance(obj, xr.Dataset) and {"amplitude", "upper_limit"} <= set(obj):
-        return plot_fit
-    if isinstance(obj, xr.Dataset) and {"cross", "auto", "unstable"} <= set(obj):
-        return plot_transfer
-    if isinstance(obj, xr.Dataset) and {"response", "signal_power"} <= set(obj):
-        return lambda fit, ax, style: plot_binned(fit["signal_power"], ax, style)
+    for names, draw in _BY_VARIABLES.items():
+        if isinstance(obj, xr.Dataset) and set(names) <= set(obj):
+            return draw
     if OFFSETS[2] in obj.dims:
         return plot_stacked_spectrum if isinstance(obj, xr.Dataset) else plot_stacked_image
     if "mode" in obj.dims:
         return plot_eigenvalues if isinstance(obj, xr.Dataset) else plot_modes
     if obj.attrs.get("stage") == "band powers" and obj["power"].size == obj.sizes.get("k"):
         return plot_bands
-    return plot_binned if has_bins(obj) else None
+    if has_bins(obj):
+        return plot_binned
+    return (
+        None
+        if any(map(kind_of, obj.dims)) or isinstance(obj, xr.Dataset) or MADE_BY not in obj.attrs
+        else plot_values
+    )
 
 
 def _as_cube(obj: Any) -> xr.DataArray:

@@ -13,36 +13,67 @@ from xlim.plotting.labels import (
     add_legend,
     label,
     label_axes,
+    mark_bins,
     require_no_extras,
     use_plain_log_ticks,
 )
 from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_axes
 
 _MOST_CURVES = 12
+_MAIN = "signal_power", "power", "weights"
+_CLIPPABLE = "expected_correlation", "residual_power"
 _NAMES = {
     "power": "P(k)",
     "correlation": "r(k)",
     "expected_correlation": "expected r(k)",
     "weights": "weight",
+    "signal_power": "P(k) of the signal",
 }
 
 
 def plot_binned(obj: xr.Dataset | xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
     """Draw a spectrum's power, a filter's weights or any array over bins."""
     if isinstance(obj, xr.Dataset):
-        name = next((name for name in ("power", "weights") if name in obj), None)
-        if name is None:
+        main = next((each for each in _MAIN if each in obj), None)
+        if main is None:
             raise ValueError(f"Choose one variable to plot, among {list(obj)}.")
-        values, error = obj[name].compute(), obj["error"].compute() if "error" in obj else None
+        values, error = obj[main].compute(), obj["error"].compute() if "error" in obj else None
     else:
         values = obj.compute()
         error = values["error"] if "error" in values.coords else None
-    text = label(_NAMES.get(str(values.name), values.name or "value"), values.attrs.get("units"))
+    name = _NAMES.get(str(values.name), str(values.name or "value").replace("_", " "))
+    text, flags = label(name, values.attrs.get("units")), _flags(obj, values)
     is_power = "Mpc" in str(values.attrs.get("units")) or values.name == "power"
     if bin_dims(values) == CYLINDRICAL:
         _image(require_no_extras(values, CYLINDRICAL), text, is_power, ax, style)
+        if flags.name == "clipped":
+            mark_cells(ax, flags, "clipped")
     else:
+        mark_bins(ax, values["k"].values[flags.values], str(flags.name))
         _curves(values, error, text, is_power, ax, style)
+
+
+def _flags(obj: xr.Dataset | xr.DataArray, values: xr.DataArray) -> xr.DataArray:
+    """Return the bins that need a mark, under its name: a filter's clipped ones, or gaps."""
+    if isinstance(obj, xr.Dataset) and "clipped" in obj:
+        flags = obj["clipped"].astype(bool)
+    else:
+        flags = values.isnull().rename("clipped" if values.name in _CLIPPABLE else "no value")
+    return flags.any([dim for dim in flags.dims if dim not in bin_dims(values)]).compute()
+
+
+def mark_cells(ax: Any, flags: xr.DataArray, text: str) -> None:
+    """Put a cross in the middle of each flagged cylindrical bin."""
+    if flags.any():
+        middles = [np.sqrt(each[1:] * each[:-1]) for each in _drawn_edges(flags)]
+        places = np.nonzero(flags.transpose(*CYLINDRICAL).values)
+        ax.scatter(*map(np.take, middles, places), s=25, color="C3", marker="x", label=text)
+        add_legend(ax, headroom=False)
+
+
+def _drawn_edges(values: xr.DataArray) -> list[Numbers]:
+    """Return the bins' edges. A first bin that starts at 0 is drawn as wide as a factor of two."""
+    return [np.array([each[0] or each[1] / 2, *each[1:]]) for _, each in stored_axes(values)]
 
 
 def _curves(
@@ -89,7 +120,10 @@ def finish_axes(ax: Any, text: str, is_power: bool) -> None:
     if is_power and (shown > 0).any():
         # A logarithmic axis would hide negative power, which a cross spectrum may have.
         if (shown < 0).any():
-            ax.set_yscale("symlog", linthresh=_typical(shown))
+            if np.nanmax(abs(shown)) > 10 * np.nanmedian(abs(shown)):
+                ax.set_yscale("symlog", linthresh=_typical(shown))
+            else:
+                ax.set_yscale("linear")
         else:
             ax.set_yscale("log")
     label_axes(ax, label("k", "Mpc-1"), text)
@@ -108,9 +142,9 @@ def _image(values: xr.DataArray, text: str, is_power: bool, ax: Any, style: dict
             "cmap": "RdBu_r",
         }
         own = signed if (plane < 0).any() else {"norm": colors.LogNorm()}
-    # A first bin that starts at 0 is drawn as wide as a factor of two.
-    edges = [np.array([each[0] or each[1] / 2, *each[1:]]) for _, each in stored_axes(values)]
-    add_colour_bar(ax, ax.pcolormesh(*edges, plane, **(own | style)), text)
+    mesh = ax.pcolormesh(*_drawn_edges(values), plane, **(own | {"rasterized": True} | style))
+    mesh.set_cmap(mesh.cmap.with_extremes(bad="0.8"))
+    add_colour_bar(ax, mesh, text)
     ax.set(xscale="log", yscale="log")
     for axis in ax.xaxis, ax.yaxis:
         use_plain_log_ticks(axis)

@@ -8,7 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xlim.observe.stacking import OFFSETS
-from xlim.plotting.labels import add_colour_bar, label, label_axes, require_no_extras
+from xlim.plotting.labels import (
+    add_colour_bar,
+    add_legend,
+    label,
+    label_axes,
+    limit_ticks,
+    require_no_extras,
+)
 
 _IN_MHZ = {"Hz": 1e-6, "GHz": 1e3}
 
@@ -31,7 +38,7 @@ def plot_stacked_spectrum(result: xr.Dataset, ax: Any, style: dict[str, Any]) ->
         x, spectrum, **{"where": "mid", "label": f"{result.attrs['n_objects']} objects"} | style
     )
     label_axes(ax, text, label("stack", result["spectrum"].attrs.get("units")))
-    ax.legend(loc="upper left", fontsize="small")
+    add_legend(ax)
 
 
 def plot_stacked_image(stack: xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
@@ -40,17 +47,17 @@ def plot_stacked_image(stack: xr.DataArray, ax: Any, style: dict[str, Any]) -> N
         stack.sel({OFFSETS[0]: 0}) if OFFSETS[0] in stack.dims else stack, OFFSETS[1:]
     )
     (y, y_text), (x, x_text) = (_offsets(plane, dim) for dim in OFFSETS[1:])
-    add_colour_bar(
-        ax, ax.pcolormesh(x, y, plane.values, **style), label("stack", stack.attrs.get("units"))
-    )
-    ax.set(
-        aspect="equal",
-        xlim=sorted(ax.get_xlim(), reverse=plane[f"{OFFSETS[2]}_size"].units == "arcmin"),
-    )
+    mesh = ax.pcolormesh(x, y, plane.values, **style)
+    is_sky = plane[f"{OFFSETS[2]}_size"].units == "arcmin"
+    ax.set(aspect="equal", xlim=sorted(ax.get_xlim(), reverse=is_sky))
+    limit_ticks(ax)
+    add_colour_bar(ax, mesh, label("stack", stack.attrs.get("units")))
     label_axes(ax, x_text, y_text)
 
 
 def _offsets(result: xr.Dataset | xr.DataArray, dim: str) -> tuple[np.ndarray, str]:
     sizes = result[f"{dim}_size"]
     scale, unit = (_IN_MHZ[sizes.units], "MHz") if sizes.units in _IN_MHZ else (1, sizes.units)
-    return scale * sizes.values, label(sizes.long_name, unit)
+    return scale * sizes.values, label(
+        label(sizes.long_name.removesuffix(" offset")) + " offset", unit
+    )
