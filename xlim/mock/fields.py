@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import xarray as xr
 
@@ -12,15 +14,15 @@ from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.matching import common_cosmology
-from xlim.cube.quantities import to_values
+from xlim.cube.quantities import conversion, to_values
 from xlim.fourier import octant
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.posterior.prior import square_root
-from xlim.spectra.bins import bin_dims, stored_axes
+from xlim.spectra.bins import bin_dims, has_edges, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
-from xlim.spectra.per_bin import takes_cylinder
+from xlim.spectra.per_bin import in_inverse_mpc, interpolated, takes_cylinder
 
 _FIELD_STREAM = 102
 _TOLERATED_EXCESS = 0.1  # of the variance
@@ -33,7 +35,7 @@ def gaussian_field(cube: xr.DataArray, power: PowerLike, *, seed: Seed = None) -
     ----------
     cube : DataArray
         Gives the grid, unit and precision. Each entry of an extra dimension gets its own field.
-    power : number, function or spectrum
+    power : number, function, table along k or spectrum
         In the cube's unit squared times Mpc^3. A function takes k, or (k_perp, k_par), in 1/Mpc.
         A spectrum is constant in each bin, and zero outside them.
     seed : int or numpy.random.Generator, optional
@@ -134,6 +136,13 @@ def logarithm_power(correlation: Numbers, grid: Grid) -> Numbers:
 
 def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool) -> xr.DataArray:
     aligned, unit = AlignedCubes([cube]), power_units(units_of(cube), units_of(cube))
+    if isinstance(power, xr.DataArray) and has_edges(power):
+        power = power.to_dataset(name="power")
+    if isinstance(power, xr.DataArray) and power.dims == ("k",):
+        like = xr.Dataset(attrs=aligned.comoving_attrs())
+        table = in_inverse_mpc(power, like)
+        scale = conversion(str(table.attrs.get("units", unit)), unit, "power", h=h_of(cube))
+        power = functools.partial(interpolated, table["k"].values, scale * table.values)
     if isinstance(power, xr.Dataset):
         factor = to_values(xr.DataArray(1.0, attrs=power["power"].attrs), unit, "power", bare=True)
         values = _from_bins(power, aligned.grid, ()) * factor
