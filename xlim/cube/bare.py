@@ -17,7 +17,8 @@ def unit_in(values: Any) -> Any:
     """Return the unit of an astropy or pint quantity, a column or a labelled array, or None."""
     if isinstance(values, xr.DataArray | xr.Variable):
         own = unit_in(_held(values))
-        return values.attrs.get("units") if own is None else own
+        unit = values.attrs.get("units") if own is None else own
+        return str(unit) if type(unit) is np.ndarray else unit  # which no test of truth can take
     if _is_pint(values):
         return re.sub(r" ?\*\* ?", "**", f"{values.units:~D}") or "1"
     return getattr(_sample(values), "unit", None)

@@ -6,6 +6,7 @@ eigenvalues are the squared FWHMs, so convolving two beams adds their matrices.
 
 from __future__ import annotations
 
+import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
@@ -19,8 +20,11 @@ from xlim._warning import warn
 from xlim.cube.attributes import describe, h_of
 from xlim.cube.axes import Axes, find_axes
 from xlim.cube.quantities import to_positive, to_values
+from xlim.cube.records import stored_numbers
 from xlim.cube.spectral import base_labels, frequencies_of, has_frequencies
 
+_NARROWEST, _WIDEST = 1e-30, {"deg": 360, "Mpc": 1e6}
+_BAND = re.compile(r"(\w+)" + 2 * r" (-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
 _PLACES = ("beam_frequencies", "beam_channels")
 BEAM_ATTRS = (
     "beam_major",
@@ -114,15 +118,13 @@ def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
     attrs = cube.attrs
     if "beam_major" not in attrs:
         return None
-    keys = attrs["beam_major"], attrs.get("beam_minor", attrs["beam_major"])
-    parts = np.atleast_1d(*keys, attrs.get("beam_position_angle", 0.0))
-    matrices = from_ellipses(*np.broadcast_arrays(*(part.astype(float) for part in parts)))
+    matrices = _stored_matrices(attrs, axes)
     key = next((key for key in _PLACES if key in attrs), None)
     if key is None and len(matrices) == 1:
         _warn_if_joined(cube, axes)
         return matrices
     wanted = (frequencies_of if key == "beam_frequencies" else base_labels)(cube, axes.los)
-    known = np.atleast_1d(attrs[key]) if key else np.array([])
+    known = stored_numbers(attrs, key, sizes=None) if key else np.array([])
     slack = np.ptp(known) / max(1, 2 * known.size - 2) if known.size else 0
     if known.size != len(matrices) or not (
         known.min() - slack <= wanted.min() and wanted.max() <= known.max() + slack
@@ -140,6 +142,16 @@ def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
     return np.transpose(columns).reshape(-1, 2, 2)
 
 
+def _stored_matrices(attrs: dict[Any, Any], axes: Axes) -> Numbers:
+    attrs = {"beam_minor": attrs["beam_major"], "beam_position_angle": 0.0} | attrs
+    widths = _NARROWEST, _WIDEST[_width_unit(axes)]
+    major = stored_numbers(attrs, "beam_major", *widths, sizes=None)
+    sizes = (1, major.size) if major.size > 1 else None
+    minor = stored_numbers(attrs, "beam_minor", *widths, sizes=sizes)
+    angle = stored_numbers(attrs, "beam_position_angle", sizes=(1, max(major.size, minor.size)))
+    return from_ellipses(*np.broadcast_arrays(major, minor, angle))
+
+
 def required_beam(cube: xr.DataArray, axes: Axes, purpose: str) -> Numbers:
     """Return the recorded beam, which ``purpose`` cannot do without."""
     matrices = recorded_beam(cube, axes)
@@ -151,8 +163,6 @@ def required_beam(cube: xr.DataArray, axes: Axes, purpose: str) -> Numbers:
                 ".",
             )
         )
-    if not np.isfinite(matrices).all():
-        raise ValueError(f"{describe(cube)} has a beam that is not finite. Assign it again.")
     return matrices
 
 
@@ -205,11 +215,11 @@ def _channels(cube: xr.DataArray, axes: Axes) -> tuple[str, Numbers]:
 
 def _warn_if_joined(cube: xr.DataArray, axes: Axes) -> None:
     """Notice channels beyond those that one beam was set for: xr.concat keeps the first cube's."""
-    recorded, *ends = str(cube.attrs.get("beam_band", "none")).split()
-    kind, labels = _channels(cube, axes) if ends else ("", np.zeros(0))
-    if kind != recorded or labels.size < 2:
+    band = _BAND.fullmatch(str(cube.attrs.get("beam_band")))
+    kind, labels = _channels(cube, axes) if band else ("", np.zeros(0))
+    if not band or kind != band[1] or labels.size < 2:
         return
-    (low, high), slack = map(float, ends), np.ptp(labels) / (2 * labels.size)
+    low, high, slack = float(band[2]), float(band[3]), np.ptp(labels) / (2 * labels.size)
     is_outside = labels.min() < low - slack or labels.max() > high + slack
     if is_outside and np.ptp(labels) > high - low + slack:  # not merely shifted
         warn(

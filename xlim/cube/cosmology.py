@@ -13,6 +13,7 @@ from xlim._deferred import cosmologies
 from xlim._types import CosmologyLike
 
 DEFAULT_COSMOLOGY = "Planck18"
+_LARGEST = 1e6  # of any parameter
 
 
 def cosmology_text(cosmology: CosmologyLike) -> str:
@@ -45,8 +46,10 @@ def load_cosmology(text: str) -> Any:
         parameters = json.loads(text)
         model, name = _model(parameters.pop("model")), parameters.pop("name", None)
         numbers = {k: np.asarray(v, float) for k, v in parameters.items() if v is not None}
+        if numbers["H0"] <= 0 or not all((abs(v) < _LARGEST).all() for v in numbers.values()):
+            raise ValueError
         return model(name=name, **numbers)
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
         raise ValueError(
             Advice(
                 f"Unknown cosmology {text[:80]!r}. Use one of {', '.join(cosmologies.available)}, "

@@ -65,7 +65,7 @@ def tracers_of(dataset: xr.Dataset, names: Names = None) -> dict[Hashable, xr.Da
 
 def main_cube(dataset: xr.Dataset, subject: str, fix: Fix) -> Hashable:
     """Return the name of the one cube that a Dataset is about."""
-    if dataset.attrs.get(DEFAULT_CUBE) in dataset.data_vars:
+    if str(dataset.attrs.get(DEFAULT_CUBE)) in dataset.data_vars:
         return str(dataset.attrs[DEFAULT_CUBE])
     first, *others = tracers_of(dataset)
     if others:
@@ -92,9 +92,9 @@ def ancillary_names(cube: xr.DataArray) -> list[str]:
 
 def own_shot_noise(cube: xr.DataArray) -> Hashable | None:
     """Return the name of the coordinate that holds this catalogue's shot noise."""
-    token = cube.attrs.get(SHOT_NOISE_TAG)
-    variables = cube.coords.variables.items()
-    return next((n for n, v in variables if token and v.attrs.get(SHOT_NOISE_TAG) == token), None)
+    token = str(cube.attrs.get(SHOT_NOISE_TAG, ""))
+    tags = {name: v.attrs.get(SHOT_NOISE_TAG, "") for name, v in cube.coords.variables.items()}
+    return next((name for name, tag in tags.items() if token and str(tag) == token), None)
 
 
 def without_shot_noise(cube: xr.DataArray, *, keep_own: bool = False) -> xr.DataArray:

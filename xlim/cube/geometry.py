@@ -163,8 +163,12 @@ def _on_sky(band: Band, sky: SkyGrid, cosmology_text: str) -> Geometry:
     depth = abs(distances[3] - distances[0]) / band.size
     redshifts = np.array([band.central_redshift, edges[0], edges[3]])
     across = cosmology.comoving_transverse_distance(redshifts).to_value("Mpc")
+    if not (depth > 0 and (across > 0).all()):
+        raise ValueError(f"The cosmology gives no distance to z = {edges[0]:.3g}: {cosmology_text}")
     stretch = np.append(across[1:] / across[0], np.abs(np.diff(distances)[::2]) / depth)
     distortion = max(float(np.abs(stretch - 1).max()), sky.distortion())
     height, width = across[0] * np.radians(sky.pixel_size())
     sizes = (float(depth), float(height), float(width))
+    if not (height > 0 and width > 0):
+        raise ValueError("The central pixel has no size on the sky. Check the sky axes' steps.")
     return Geometry((band.size, *sky.shape), sizes, band.central_redshift, distortion)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from xlim._warning import warn
 from xlim.cube.attributes import describe
 from xlim.cube.axes import find_axes, spaced
 from xlim.cube.dataset import own_shot_noise
+from xlim.cube.records import is_count, is_number, stored_json, stored_numbers
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, base_labels, redshifts_of
 
@@ -46,10 +47,14 @@ def shot_noise_of(cube: xr.DataArray) -> xr.DataArray | float | None:
     name = own_shot_noise(cube)
     if name is None and "shot_noise" not in cube.attrs:
         return None
-    sigma = cube.attrs["shot_noise"] if name is None else cube[name].reset_coords(drop=True)
+    sigma = (
+        float(stored_numbers(cube.attrs, "shot_noise", 0)[0])
+        if name is None
+        else cube[name].reset_coords(drop=True)
+    )
     if GRID_ATTR not in cube.attrs:
         return sigma
-    power, recorded = json.loads(cube.attrs[GRID_ATTR])
+    power, recorded = stored_json(cube.attrs[GRID_ATTR], f"The attribute {GRID_ATTR!r}", _is_record)
     pairs = list(zip(_lattices(cube, power), map(_Lattice._make, recorded), strict=True))
     fields = cube.size // math.prod(now.size for now, _ in pairs)
     if name is None and (fields > 1 or any(_is_longer(*pair) for pair in pairs)):
@@ -58,6 +63,15 @@ def shot_noise_of(cube: xr.DataArray) -> xr.DataArray | float | None:
             "shot noise of the first alone. If their densities differ, give it with noise=."
         )
     return sigma / math.sqrt(math.prod(_voxels_averaged(cube, *pair) for pair in pairs))
+
+
+def _is_record(record: Any) -> bool:
+    power, lattices = record
+    return (
+        power in (-1, 0, 1)
+        and len(lattices) == 3
+        and all(is_number(low) and is_number(step, 0) and is_count(n) for low, step, n in lattices)
+    )
 
 
 def _lattices(cube: xr.DataArray, power: int) -> list[_Lattice]:

@@ -20,6 +20,7 @@ from xlim._arithmetic import shortest_turn
 from xlim._deferred import coordinates, fits, wcs
 from xlim._types import Numbers
 from xlim.cube.axes import Axes, Axis, even_step, label_noise, labels_of
+from xlim.cube.records import damaged, is_count, stored_numbers
 from xlim.cube.spectral import base_labels
 
 PIXEL_COORDS = ("y_pixel", "x_pixel")
@@ -155,9 +156,10 @@ def _pixels(cube: xr.DataArray, name: str, axis: Axis) -> Numbers:
 
 def _require_labels_follow_wcs(cube: xr.DataArray, axes: Axes, header: str) -> None:
     """Refuse labels that were changed, since positions and sizes come from the WCS alone."""
-    centre = cube.coords.variables["x_pixel"].attrs.get("labels_through")
-    if centre is None:
+    attrs = cube.coords.variables["x_pixel"].attrs
+    if "labels_through" not in attrs:
         return
+    centre = stored_numbers(attrs, "labels_through", sizes=(2,))
     y, x = (_pixels(cube, *pair) for pair in zip(PIXEL_COORDS, (axes.y, axes.x), strict=True))
     wanted = _labels_through(load_wcs(header), y, x, centre)
     for axis, labels in zip((axes.y, axes.x), wanted, strict=True):
@@ -185,7 +187,10 @@ def wcs_header(cube: xr.DataArray) -> str | None:
     variables = cube.coords.variables
     if not all(name in variables for name in PIXEL_COORDS):
         return None
-    return variables["x_pixel"].attrs.get("wcs")
+    header = variables["x_pixel"].attrs.get("wcs")
+    if not isinstance(header, str | None):
+        raise damaged("The 'wcs' attribute of 'x_pixel'", header, "a FITS header")
+    return header
 
 
 def pixel_coords(cards: Any, dims: tuple[str, str], shape: tuple[int, int]) -> dict[str, Any]:
@@ -207,12 +212,24 @@ def pixel_coords(cards: Any, dims: tuple[str, str], shape: tuple[int, int]) -> d
 @functools.lru_cache(maxsize=16)
 def load_wcs(header: str) -> Any:
     """Parse a stored celestial WCS."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", wcs.FITSFixedWarning)
-        parsed = wcs.WCS(fits.Header.fromstring(header, sep="\n"))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", wcs.FITSFixedWarning)
+            cards = fits.Header.fromstring(header, sep="\n")
+            require_small_wcs(cards)
+            parsed = wcs.WCS(cards)
+    except (ValueError, TypeError, LookupError, AttributeError, fits.VerifyError) as error:
+        raise ValueError(f"The 'wcs' attribute of 'x_pixel' is damaged: {error}") from None
     if not parsed.is_celestial:
         raise ValueError("The 'wcs' attribute of 'x_pixel' is not a celestial FITS WCS.")
     return parsed
+
+
+def require_small_wcs(cards: Any) -> None:
+    """Refuse the counts whose squares astropy would allocate, if they are beyond the standard's."""
+    for key in cards:
+        if re.fullmatch(r"WCSAXES[A-Z]?|[AB]P?_ORDER", key) and not is_count(cards[key], 0, 99):
+            raise damaged(f"the card {key}", cards[key], "a whole number under 100")
 
 
 def is_distorted(header: str) -> bool:

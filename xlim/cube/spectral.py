@@ -14,6 +14,7 @@ from xlim.cube.axes import Axis
 from xlim.cube.bare import unit_in
 from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import conversion
+from xlim.cube.records import stored_numbers
 
 _BASE_UNITS = {"frequency": "Hz", "wavelength": "m", "velocity": "m/s", "redshift": "1"}
 _RECOMBINATION = 1100  # 1 + z
@@ -109,7 +110,7 @@ def box_redshifts(cube: xr.DataArray, axis: Axis) -> Numbers | None:
     if given is not None and set(given.dims) <= {axis.dim}:
         return np.broadcast_to(given.values.astype(float), cube.sizes[axis.dim])
     if "redshift" in cube.attrs:
-        return np.full(cube.sizes[axis.dim], float(cube.attrs["redshift"]))
+        return np.full(cube.sizes[axis.dim], stored_numbers(cube.attrs, "redshift", 0)[0])
     return None
 
 

@@ -20,6 +20,7 @@ from xlim.cube.beam import recorded_beam, required_beam, solid_angle
 from xlim.cube.dataset import Cubes, ancillary_names, helper_names
 from xlim.cube.mapping import map_channels
 from xlim.cube.quantities import cmb_units, known_unit, parse_unit, unit_text
+from xlim.cube.records import stored_numbers
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
 
@@ -142,7 +143,7 @@ def _pixel_area(cube: xr.DataArray) -> float:
     if (axes := find_axes(cube)).is_box:
         raise ValueError(f"{describe(cube)} is a box, whose pixels have no solid angle.")
     area = float(abs(np.linalg.det(sky_grid(cube, axes).jacobian())))
-    ratio = area / float(cube.attrs.get("pixel_area", area))
+    ratio = area / stored_numbers({"pixel_area": area} | cube.attrs, "pixel_area", 0)[0]
     if not 1 / _OTHER_PIXELS < ratio < _OTHER_PIXELS:
         warn(
             f"{describe(cube)} has pixels {ratio:.3g} times the area of those that its unit was "

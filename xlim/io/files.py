@@ -6,6 +6,7 @@ import contextlib
 import errno
 import gzip
 import os
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -95,6 +96,8 @@ def reading(path: str) -> Iterator[None]:
         ArithmeticError,
         TypeError,
         AttributeError,
+        SyntaxError,  # this and the next, from the header of a NumPy array
+        tokenize.TokenError,
     )
     try:
         yield
@@ -110,4 +113,6 @@ def reading(path: str) -> Iterator[None]:
 
 def _one_line(error: Exception) -> str:
     message = message_of(error)
+    if isinstance(error, KeyError) and " " not in message:  # which is only the key
+        return f"{message} is missing or unknown."
     return message if isinstance(message, Advice) else " ".join(message.split())[:600]

@@ -6,9 +6,11 @@ import json
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xlim.cube.quantities import known_unit
+from xlim.cube.records import stored_json
 
 _REPLACED = "xlim_replaced"
 # Units as UDUNITS spells them. astropy reads these too.
@@ -51,11 +53,16 @@ def conform(name: Hashable, variable: xr.Variable) -> bool:
 def restored(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     """Undo `conform`, but for attributes that have been edited since."""
     result = dict(attrs)
-    for key, (before, written) in json.loads(result.pop(_REPLACED, "{}")).items():
-        if result.get(key) == written:
+    record = stored_json(result.pop(_REPLACED, "{}"), f"its attribute {_REPLACED!r}", _is_record)
+    for key, (before, written) in record.items():
+        if np.asarray(result.get(key)).tolist() == written:
             result.pop(key, None)
             result |= {} if before is None else {key: before}
     return result
+
+
+def _is_record(record: Any) -> bool:
+    return all(isinstance(pair, list) and len(pair) == 2 for pair in record.values())
 
 
 def _in_udunits(text: Any) -> str | None:

@@ -15,7 +15,7 @@ from xlim._types import Numbers
 from xlim.cube.axes import find_axes, is_cube
 from xlim.io.files import FileError
 from xlim.io.netcdf.handles import forget_if_changed
-from xlim.io.netcdf.stored_form import VERSION_ATTR, decode
+from xlim.io.netcdf.stored_form import VERSION_ATTR, decode, require_known_version
 from xlim.io.netcdf.validity import Valid
 from xlim.io.netcdf.writing import require_netcdf_path, require_zarr
 from xlim.io.source import Source, Window, on_demand, require_sane
@@ -36,6 +36,7 @@ def read_netcdf(path: str, kind: str) -> xr.Dataset:
     stored = xr.open_dataset(path, create_default_indexes=False, cache=False, **options)  # type: ignore[arg-type]
     try:
         require_sane(tuple(stored.sizes.values()))
+        require_known_version(stored.attrs.get(VERSION_ATTR, 1))
         if kind == "classic":
             _require_whole(path, stored)
         if kind == "zarr" and stored.attrs.get(VERSION_ATTR, 0) > 1:  # which writes every chunk

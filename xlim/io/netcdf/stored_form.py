@@ -14,11 +14,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlim._limits import MAX_AXIS_LENGTH
 from xlim._version import __version__
 from xlim.cube.axes import find_axes, is_cube
 from xlim.cube.bare import unwrapped
 from xlim.cube.cosmology import cosmology_text
 from xlim.cube.quantities import known_unit
+from xlim.cube.records import LARGEST, damaged, is_count, is_number, stored_json
 from xlim.io.netcdf import conventions
 
 FORMAT_VERSION = 2
@@ -82,8 +84,11 @@ def decode(dataset: xr.Dataset) -> xr.Dataset:
     dataset.attrs = _decoded(dataset.attrs)
     for name, variable in dataset.variables.items():
         variable.attrs = _decoded(conventions.restored(variable.attrs))
-        if variable.attrs.get(_NAME_ATTR):
+        if not isinstance(own := variable.attrs.get(_NAME_ATTR, ""), str):
+            raise damaged(f"its attribute {_NAME_ATTR!r}", own, "text")
+        if own:
             names[name] = variable.attrs.pop(_NAME_ATTR)
+    _require_sound_grids(dataset)
     return dataset.rename(names)
 
 
@@ -97,7 +102,9 @@ def with_own_name(cube: xr.DataArray) -> xr.DataArray:
 
 def require_known_version(version: Any) -> None:
     """Refuse a file from a later xlim."""
-    if int(version) > FORMAT_VERSION:
+    if not is_count(version):
+        raise damaged("its xlim format version", version, "a whole number from 1")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"it has the newer format version {version}, and this xlim reads up to "
             f"{FORMAT_VERSION}. Upgrade xlim."
@@ -147,8 +154,25 @@ def _encoded(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _decoded(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     native = dict(attrs)
-    rest = json.loads(native.pop(_JSON_ATTR, "{}"))
-    return native | dict(rest)
+    text, name = native.pop(_JSON_ATTR, "{}"), f"its attribute {_JSON_ATTR!r}"
+    return native | stored_json(text, name, lambda rest: isinstance(rest, dict))
+
+
+def _require_sound_grids(dataset: xr.Dataset) -> None:
+    """Check the grid that a spectrum records, whose modes are counted again when it is used."""
+    if VERSION_ATTR in dataset.attrs and {"k", "k_perp", "k_par"} & set(dataset.dims):
+        for attrs in dataset.attrs, *(each.attrs for each in dataset.variables.values()):
+            if "grid" in attrs:
+                stored_json(attrs["grid"], "its attribute 'grid'", _is_grid)
+
+
+def _is_grid(grid: Any) -> bool:
+    shape, sizes = grid["shape"], grid["voxel_size"]
+    return (
+        len(shape) == len(sizes) == 3
+        and all(type(length) is int and 0 < length <= MAX_AXIS_LENGTH for length in shape)
+        and all(is_number(size, 1 / LARGEST) for size in sizes)
+    )
 
 
 def _describe_cubes(dataset: xr.Dataset) -> None:
