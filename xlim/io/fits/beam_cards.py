@@ -39,7 +39,21 @@ def _ellipse(header: Any, suffix: str) -> Numbers:
     return np.array([major, minor if minor > 0 else major, angle], float)
 
 
+def _require_columns(hdu: Any) -> None:
+    """Refuse a table whose rows would be cut in the wrong places, or read as the wrong type."""
+    header = hdu.header
+    columns = [(f"TTYPE{n + 1}", f"TFORM{n + 1}") for n in range(header.get("TFIELDS", 0))]
+    forms = {str(header.get(name)).upper(): header.get(form) for name, form in columns}
+    if not all(isinstance(header.get(key), str) and header[key] for c in columns for key in c):
+        raise ValueError("its BEAMS table has a column with no name or no format.")
+    for key in (key for key in _KEYS if not re.fullmatch("1?[BIJKED]", str(forms.get(key)))):
+        raise ValueError(f"its BEAMS table has no column of numbers named {key}.")
+    if hdu.columns.dtype.itemsize != header.get("NAXIS1"):
+        raise ValueError("the columns of its BEAMS table do not add up to its NAXIS1.")
+
+
 def _from_table(path: str, hdu: Any, channels: int) -> Numbers:
+    _require_columns(hdu)
     rows, usual = hdu.data, {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg"}
     keys = [rows[key] for key in ("CHAN", "POL") if key in rows.names]
     rows = rows[np.lexsort(keys)] if keys else rows

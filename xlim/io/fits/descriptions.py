@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import re
 from typing import Any
 
+from xlim._advice import Fix
 from xlim._deferred import u
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT, known_line
 from xlim.cube.quantities import known_unit, unit_text
+from xlim.cube.records import stored_json
 from xlim.io.netcdf.stored_form import require_known_version
 
 VERSION_KEY, METADATA_KEY = "XLIMFMT", "XLIMMETA"
@@ -21,7 +22,22 @@ _SAME_LINE = 1e-5  # 3 km/s
 def stored_metadata(header: Any) -> dict[str, Any]:
     """Return what xlim wrote beside the cards."""
     require_known_version(header.get(VERSION_KEY, 1))
-    return dict(json.loads(header.get(METADATA_KEY, "{}")))
+    text, name = header.get(METADATA_KEY, "{}"), f"its card {METADATA_KEY}"
+    return dict(stored_json(text, name, _is_metadata, " Remove it with ", Fix.SET_CARDS, "."))
+
+
+def _is_metadata(stored: Any) -> bool:
+    return (
+        not isinstance(stored.get("name"), list | dict)
+        and isinstance(stored.get("attrs", {}), dict)
+        and isinstance(extra := stored.get("extra", []), list)
+        and all(isinstance(dim, str) and _are_labels(labels) for dim, labels in extra)
+    )
+
+
+def _are_labels(labels: Any) -> bool:
+    is_list = isinstance(labels, list)
+    return labels is None or (is_list and not any(isinstance(v, list | dict) for v in labels))
 
 
 def attrs_of(header: Any) -> dict[str, Any]:

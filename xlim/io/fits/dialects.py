@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from xlim._advice import Advice, Fix
+from xlim._deferred import fits
 from xlim._warning import warn
 from xlim.cube.lines import LINES
 from xlim.cube.quantities import known_unit
+from xlim.cube.records import damaged, is_number
+from xlim.cube.sky import require_small_wcs
 
 Cards = Mapping[str, Any] | None
 
@@ -20,6 +23,7 @@ _NUMERIC = re.compile(
     r"(CRVAL|CRPIX|CDELT|CROTA)\d+|(CD|PC|PV)\d+_\d+|(CD|PC)\d{6}|[AB]P?_(\d+_\d+|ORDER)|L(ON|AT)POLE"
     r"|EQUINOX|EPOCH|REST(FRQ|FREQ|WAV)|VELREF|B(MAJ|MIN|PA)\d*"
 )
+_TEXT = re.compile(r"(CTYPE|CUNIT)\d+|RADE(C)?SYS|SPECSYS")
 _DOPPLER = {"RADI": "VRAD", "OPTI": "VOPT", "RELA": "VELO"}
 _FRAMES = {
     "LSR": "LSRK",
@@ -33,13 +37,21 @@ _UNTYPED = ("", "LINEAR", "LAMBDA", "WAVELENGTH", "WAVELEN", "FREQUENCY")
 _COMAP_REST = 115.27  # in GHz, which marks that pipeline's export
 
 
-def mended(header: Any, cards: Cards) -> Any:
-    """Return a standard header, once the user's ``cards`` are set, or removed if they are None."""
+def with_cards(header: Any, cards: Cards) -> Any:
+    """Return a header with the user's ``cards`` set, or removed if they are None."""
     header = header.copy()
     for key, value in (cards or {}).items():
         header.remove(key, ignore_missing=True, remove_all=True)
         header.update({} if value is None else {key: value})
+    return header
+
+
+def mended(header: Any, cards: Cards) -> Any:
+    """Return a standard header, once the user's ``cards`` are set."""
+    header = fits.Header([_without_d(card) for card in with_cards(header, cards).cards])
     _read_numbers(header)
+    _require_types(header)
+    require_small_wcs(header)
     if header.get("RESTFRQ") == _COMAP_REST and header.get("CTYPE3") == "FREQ":
         header["RESTFRQ"], header["CDELT3"] = LINES["CO(1-0)"], 1e3 * header.get("CDELT3", 0)
     _choose_matrix(header)
@@ -53,6 +65,27 @@ def mended(header: Any, cards: Cards) -> Any:
 def has(header: Any, pattern: str) -> bool:
     """Return whether any keyword is this pattern."""
     return any(re.fullmatch(pattern, key) for key in header)
+
+
+def _without_d(card: Any) -> Any:
+    """Respell Fortran's 1D6, of which wcslib reads only the 1."""
+    if not (_NUMERIC.fullmatch(card.keyword) and isinstance(card.value, float)):
+        return card
+    image, count = re.subn(r"^(.{8}= *[-+.\d]+)[Dd]", r"\1E", card.image)
+    return fits.Card.fromstring(image) if count else card
+
+
+def _require_types(header: Any) -> None:
+    """Refuse values that wcslib would pass over without a word."""
+    fix = " Set it with ", Fix.SET_CARDS, "."
+    for key in filter(_NUMERIC.fullmatch, header):
+        if not is_number(header[key]):
+            raise damaged(f"its card {key}", header[key], "a finite number", *fix)
+    for key in set(filter(_TEXT.fullmatch, header)):
+        if header[key] is None:
+            del header[key]
+        elif not isinstance(header[key], str):
+            raise damaged(f"its card {key}", header[key], "text", *fix)
 
 
 def _read_numbers(header: Any) -> None:

@@ -3,42 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import math
-import re
+import gzip
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from xlim._deferred import fits
-from xlim._limits import in_bytes
-from xlim.io.files import FileError, first_bytes, is_gzipped
+from xlim.io.files import is_gzipped, reading
+from xlim.io.fits.structure import data_size, require_whole
 from xlim.io.source import Source, require_unpackable
-
-BLOCK = 2880
-_MAX_AXES = 32
 
 
 def fits_source(path: str) -> Source:
     """Check the first header before anything is unpacked, and that the file holds all its data."""
-    cards = dict(re.findall(rb"(BITPIX|NAXIS\d*) *= *-?(\d+)", first_bytes(path, BLOCK))[::-1])
-    if int(cards.get(b"NAXIS", 0)) > _MAX_AXES:
-        raise FileError(path, f"is damaged: its header claims over {_MAX_AXES} axes.")
     if is_gzipped(path):
-        require_unpackable(
-            path, math.prod(int(n) for key, n in cards.items() if key != b"NAXIS") // 8
-        )
+        with reading(path), gzip.open(path, "rb") as packed:
+            require_unpackable(path, data_size(path, packed))
     source = Source(path)
-    with opened(source, disable_image_compression=True) as hdus:
-        for hdu in hdus:
-            place = hdu.fileinfo()
-            if place["datLoc"] + hdu.size > source.size:
-                raise FileError(
-                    path,
-                    f"is truncated: a header claims {in_bytes(hdu.size)} of data, but the file "
-                    f"holds {in_bytes(max(0, source.size - place['datLoc']))}.",
-                )
-    if _ends_in_a_header(source, place["datLoc"] + place["datSpan"]):
-        raise FileError(path, "is truncated or damaged: an extension's header is incomplete.")
+    with source.path() as unpacked, open(unpacked, "rb") as file:
+        require_whole(path, file, source.size)
     return source
 
 
@@ -60,11 +43,5 @@ def opened_for_data(source: Source, **options: Any) -> Iterator[Any]:
         try:
             with fits.open(file, memmap=False, uint=False, **options) as hdus:
                 yield hdus
-        except fits.VerifyError as error:
+        except (fits.VerifyError, AssertionError) as error:
             raise ValueError(f"its header is damaged: {error}") from error
-
-
-def _ends_in_a_header(source: Source, end: int) -> bool:
-    with source.path() as path, open(path, "rb") as file:
-        file.seek(end)
-        return file.read(8) == b"XTENSION"

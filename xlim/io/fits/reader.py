@@ -17,6 +17,7 @@ from xlim.cube.axes import find_axes
 from xlim.cube.beam import with_beam
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.cube.metadata import on_frequency_axis
+from xlim.cube.records import damaged, is_number
 from xlim.cube.units import with_pixel_area
 from xlim.io.fits.beam_cards import beams_of
 from xlim.io.fits.descriptions import (
@@ -26,7 +27,7 @@ from xlim.io.fits.descriptions import (
     attrs_of,
     stored_metadata,
 )
-from xlim.io.fits.dialects import Cards, mended
+from xlim.io.fits.dialects import Cards, mended, with_cards
 from xlim.io.fits.hdus import fits_source, opened, opened_for_data
 from xlim.io.fits.header import extra_axis_cards
 from xlim.io.fits.world_axes import axes_of
@@ -56,7 +57,7 @@ def read_fits(
             return read_meerklass(source, mended(hdus[0].header, cards), hdus[0].shape, frequencies)
         if frequencies is not None:
             raise ValueError("frequencies are for a MeerKLASS map, whose header has only the sky.")
-        numbers = _cube_numbers(hdus)
+        numbers = _cube_numbers(hdus, cards)
         wanted = [name for name in numbers if variable is None or name.lower() == variable.lower()]
         if not wanted:
             raise ValueError(f"it has no cube {variable!r}. It has {list(numbers)}.")
@@ -74,7 +75,7 @@ def read_fits(
     return xr.Dataset(shared, first.coords, {DEFAULT_CUBE: next(iter(shared))})
 
 
-def _cube_numbers(hdus: Any) -> dict[str, int]:
+def _cube_numbers(hdus: Any, cards: Cards) -> dict[str, int]:
     images = {
         number: hdu
         for number, hdu in enumerate(hdus)
@@ -83,8 +84,9 @@ def _cube_numbers(hdus: Any) -> dict[str, int]:
     numbers: dict[str, int] = {}
     for number, hdu in images.items():
         if len(hdu.shape) >= 3:
-            is_named = hdu.name not in _GENERIC_NAMES
-            name = hdu.name if is_named else stored_metadata(hdu.header).get("name") or UNNAMED
+            name = hdu.name
+            if name in _GENERIC_NAMES:
+                name = stored_metadata(with_cards(hdu.header, cards)).get("name") or UNNAMED
             numbers[f"{name}_{number}" if name in numbers else name] = number
     if not numbers and images and all(hdu.is_image for hdu in hdus):
         shape = next(iter(images.values())).shape
@@ -109,6 +111,7 @@ def _cube(source: Source, hdus: Any, number: int, first: int, cards: Cards) -> x
     shared = (*REST_KEYS, "RESTWAV", "BMAJ", "BMIN", "BPA", "VELDEF")
     header.extend([card for card in hdus[0].header.cards if card.keyword in shared], unique=True)
     require_sane(hdu.shape)
+    _require_scaling(hdu.header)
     header = mended(header, cards)
     dims, coords = axes_of(header, hdus, hdu.shape)
     extra = stored_metadata(header).get("extra", [])
@@ -135,6 +138,14 @@ def _cube(source: Source, hdus: Any, number: int, first: int, cards: Cards) -> x
     if matrices is not None:
         cube.attrs = with_beam(cube.attrs, matrices, cube, find_axes(cube))
     return with_pixel_area(cube)
+
+
+def _require_scaling(header: Any) -> None:
+    for key, usual in ("BSCALE", 1), ("BZERO", 0):
+        if not is_number(value := header.get(key, usual)):
+            raise damaged(f"its card {key}", value, "a finite number")
+    if header.get("BSCALE") == 0:
+        raise ValueError("its card BSCALE is 0, which would make every value the same.")
 
 
 def _is_same(card: Any, value: Any) -> bool:

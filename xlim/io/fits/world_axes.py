@@ -42,6 +42,7 @@ def axes_of(
         coords[dims[spectral]] = (dims[spectral], labels, attrs)
     for axis in dims:
         _require_step(header, axis + 1, lengths[axis])
+        _report_no_reference(header, axis + 1)
     for axis, length in enumerate(lengths):
         if axis not in dims and length > 1:
             name = re.sub(r"\W+", "_", types[axis]).strip("_").lower()
@@ -86,6 +87,13 @@ def _require_step(header: Any, axis: int, length: int) -> None:
         raise ValueError(
             f"its axis {header.get(f'CTYPE{axis}')} has no step. Add the card CDELT{axis}."
         )
+
+
+def _report_no_reference(header: Any, axis: int) -> None:
+    """The standard's default of 0 is seldom meant, and moves the whole axis."""
+    if f"CRVAL{axis}" not in header and not str(header.get(f"CTYPE{axis}")).endswith("-TAB"):
+        problem = f"The header has no CRVAL{axis}, so 0 is used. Give a value with "
+        warn(Advice(problem, Fix.SET_CARDS, "."))
 
 
 def _spectral_axis(world: Any, types: list[str], shape: tuple[int, ...]) -> int:

@@ -16,8 +16,8 @@ from xlim.compute.delivery import write_here
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.io.atomic import refuse_other_ending, replacing
-from xlim.io.fits.hdus import BLOCK
 from xlim.io.fits.header import header_of
+from xlim.io.fits.structure import BLOCK
 from xlim.io.source import Window
 
 
