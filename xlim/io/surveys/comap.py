@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ _KINDS = {
 }
 # The newer pipeline names a split in four characters, which may be digits, and then its half.
 _SPLITS = re.compile(r"([A-Za-z]\w{3})([01])"), re.compile(r"([A-Za-z]+)(\d+)")
+_MOST_SPLITS = 4096
 
 
 @dataclass(frozen=True)
@@ -66,26 +68,28 @@ def _maps(file: Any, rank: int) -> Iterator[_Map]:
         yield _Map("", {(): name})
     for name, dim in ("map", "feed"), ("map_saddlebag", "saddlebag"):
         if name in file:
-            yield _Map(f"_{dim}", {(): name}, leading=(dim,)[: file[name].ndim - rank])
-    for key in file.get("jackknives", ()):
+            yield _Map(f"_{dim}", {(): name}, leading=(dim,)[: hdf5.array(file, name).ndim - rank])
+    for key in hdf5.group(file, "jackknives"):
         if key.startswith("map_") and "_pca_" not in key:
             path = f"jackknives/{key}"
-            yield _Map(key[3:], {(): path}, leading=(key[4:], "feed")[: file[path].ndim - rank])
-    for name in file.get("multisplits", ()):
+            leading = (key[4:], "feed")[: hdf5.array(file, path).ndim - rank]
+            yield _Map(key[3:], {(): path}, leading=leading)
+    for name in hdf5.group(file, "multisplits"):
         yield from _multisplits(file, f"multisplits/{name}", rank)
 
 
 def _multisplits(file: Any, group: str, rank: int) -> Iterator[_Map]:
     """Gather keys such as ``map_elev0ambt1`` into arrays with a dimension for each split."""
     sets: dict[tuple[str, tuple[str, ...]], dict[tuple[int, ...], str]] = {}
-    for key in file[group]:
+    for key in hdf5.group(file, group):
         if key.startswith("map_") and "_pca_" not in key and (parts := _splits_in(key)):
             splits, place = zip(*parts, strict=True)
             dim = "saddlebag" if "_saddlebag_" in key else "feed"
             sets.setdefault((dim, splits), {})[tuple(map(int, place))] = f"{group}/{key}"
     for (dim, splits), paths in sets.items():
         suffix = "_".join(["", *([dim] if dim != "feed" else []), *splits])
-        yield _Map(suffix, paths, splits, (dim,)[: file[next(iter(paths.values()))].ndim - rank])
+        first = hdf5.array(file, next(iter(paths.values())))
+        yield _Map(suffix, paths, splits, (dim,)[: first.ndim - rank])
 
 
 def _splits_in(key: str) -> list[tuple[str, str]]:
@@ -96,7 +100,7 @@ def _splits_in(key: str) -> list[tuple[str, str]]:
 def _variables(
     source: Source, file: Any, each: _Map, grid: tuple[int, ...], order: Numbers, noise: str
 ) -> dict[str, xr.Variable]:
-    first = file[next(iter(each.paths.values()))]
+    first = hdf5.array(file, next(iter(each.paths.values())))
     stored = (*first.shape[: len(each.leading)], *grid)
     prefixes = {"intensity": "map", "noise": noise, "hits": "nhit"}
     if not all(_sibling(path, "nhit") in file for path in each.paths.values()):
@@ -106,11 +110,13 @@ def _variables(
     ):
         if name not in file:
             raise ValueError(f"it has no {name!r}, which says which voxels were observed.")
-        if file[name].shape != stored:
+        if hdf5.array(file, name).shape != stored:
             raise ValueError(
                 f"its {name!r} has shape {file[name].shape}, but its axes give {stored}."
             )
     counts = (np.max(list(each.paths), axis=0) + 1).astype(int).tolist()
+    if math.prod(counts) > _MOST_SPLITS:
+        raise ValueError(f"the numbers in the names {list(each.paths.values())[:8]} are too large.")
     shape = (*counts, *stored[: len(each.leading)], order.size, *grid[-2:])
     dims = (*each.splits, *each.leading, "frequency", "dec", "ra")
     variables: dict[str, xr.Variable] = {}

@@ -38,11 +38,28 @@ def layout_of(source: Source) -> str:
     )
 
 
+def array(file: Any, name: str) -> Any:
+    """Return an array of real numbers that the layout requires, without reading it."""
+    found = file.get(name)
+    if found is None:
+        raise ValueError(f"it has no {name!r}.")
+    if not isinstance(found, h5py.Dataset) or found.dtype.kind not in "fiub" or not found.size:
+        raise ValueError(f"its {name!r} is not an array of real numbers.")
+    return found
+
+
+def group(file: Any, name: str) -> Any:
+    """Return a group of the layout, which is empty if the file lacks it."""
+    if name not in file:
+        return {}
+    if not isinstance(found := file.get(name), h5py.Group):
+        raise ValueError(f"its {name!r} is not a group.")
+    return found
+
+
 def labels(file: Any, name: str) -> Numbers:
     """Read a small array that the layout requires."""
-    if name not in file:
-        raise ValueError(f"it has no {name!r}.")
-    require_sane((file[name].size,))
+    require_sane((array(file, name).size,))
     return np.asarray(file[name], float)
 
 

@@ -12,6 +12,7 @@ from xlim._warning import warn
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
 from xlim.io.source import Source, on_demand
 from xlim.io.surveys.npz import members, pickled_numbers
+from xlim.io.tables.cells import numbers_in
 
 _AXES = {
     "ra": ("map_pixel_ra", "deg"),
@@ -39,6 +40,11 @@ def read_limlam(source: Source) -> xr.Dataset:
                 ".",
             )
         )
+    for key in (*_CUBES, *(key for key, _ in _AXES.values())):
+        if key in arrays and arrays[key].dtype.kind not in "fiub":
+            raise ValueError(f"its {key!r} is not an array of real numbers.")
+    for key in (key for key, _ in _AXES.values() if len(arrays[key].shape) != 1):
+        raise ValueError(f"its {key!r} has shape {arrays[key].shape}, and is no list of labels.")
     shape = tuple(arrays[key].shape[0] for key, _ in _AXES.values())
     if arrays["map_cube"].shape != shape:
         raise ValueError(
@@ -79,7 +85,7 @@ def read_limlam(source: Source) -> xr.Dataset:
 def with_sky_positions(halos: Any, source: Source) -> Any:
     """Add RA and Dec to a table of limlam_mocker's halos. Any other table is left as it is."""
     if {"x", "y", "z", "zhalo"} <= set(halos.colnames) and "ra" not in halos.colnames:
-        x, y, z = (np.asarray(halos[name], float) for name in "xyz")
+        x, y, z = (numbers_in(halos[name], name) for name in "xyz")
         # A subfield's map is centred on it, though its halos keep the whole field's x, y and z.
         header = pickled_numbers(source, "cosmo_header", ("cen_x_fov", "cen_y_fov"))
         angles = np.degrees([np.arctan2(-x, z), np.arctan2(y, np.hypot(x, z))])

@@ -53,7 +53,9 @@ class Member:
             zipfile.ZipFile(path) as archive,
             archive.open(self.name) as file,
         ):
-            file.seek(self.offset + rows.start * row_bytes)
+            file.read(self.offset)
+            if rows.start:  # after a seek, zipfile may no longer verify the checksum
+                file.seek(self.offset + rows.start * row_bytes)
             for start in range(0, len(out), step):
                 count = min(step, len(out) - start)
                 block = np.frombuffer(file.read(count * row_bytes), self.dtype)
@@ -81,6 +83,8 @@ def members(source: Source) -> dict[str, Member]:
                 member = Member(source, entry.filename, *header, file.tell())
             if member.dtype.hasobject:
                 continue
+            if min(member.shape, default=0) < 0:
+                raise FileError(source.name, f"is damaged: {entry.filename} has a negative length.")
             if member.offset + math.prod(member.shape) * member.dtype.itemsize > entry.file_size:
                 raise FileError(
                     source.name, f"is truncated: {entry.filename} claims more data than it holds."
