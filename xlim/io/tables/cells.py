@@ -23,7 +23,7 @@ _PLAIN = str.maketrans(
         "\N{NARROW NO-BREAK SPACE}": " ",
     }
 )
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|[-+]?inf")
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|[-+]?inf")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(\.\d*)?")
 _PART = r"(\d{1,2}(?:\.\d*)?)"
 _SEXAGESIMAL = re.compile(
@@ -84,7 +84,8 @@ def angles_in(column: Any, name: str, unit: str, role: str) -> Numbers:
 
 def _tidy(cell: Any) -> str:
     text = cell.decode("latin-1") if isinstance(cell, bytes) else str(cell)
-    return text.translate(_PLAIN).strip().lower()
+    text = text.translate(_PLAIN).strip().lower()
+    return re.sub(" +", " ", text) if "  " in text else text  # long gaps make patterns slow
 
 
 def _texts(column: Any) -> list[str]:
@@ -124,6 +125,13 @@ def _angle(text: str, row: int, name: str, scale: float, hours: bool) -> float:
         raise ValueError(
             f"row {row + 1} has {name} = {text[:40]!r}, which is out of range. Sexagesimal RA is "
             "in hours, unless it is written like 150d30m00s."
+        )
+    if (float(whole) % 1 and float(minutes) + float(seconds)) or (
+        float(minutes) % 1 and float(seconds)
+    ):
+        raise ValueError(
+            f"row {row + 1} has {name} = {text[:40]!r}, but only the last part of an angle can "
+            "have decimals."
         )
     value = float(whole) + float(minutes) / 60 + float(seconds) / 3600
     return (-1 if sign == "-" else 1) * value * (15 if in_hours else 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import shlex
 import unicodedata
@@ -28,6 +29,7 @@ _VAGUE = {"alpha", "delta", "de"}  # used only if no other column could be meant
 # Used, with a warning, only if there are no others: "RAdeg_HI", and a bare longitude.
 _QUALIFIED = {"ra": r"ra_?deg[_ ]\w+", "dec": r"dec?_?deg[_ ]\w+"}
 _UNFRAMED = {"glon": ("long", "lon", "longitude"), "glat": ("lat", "latitude")}
+_LONGEST_NAME = 200
 _BANDS = {"u", "g", "r", "i"}
 _SYSTEMS = ("ra", "dec", "redshift"), ("glon", "glat", "redshift"), ("x", "y", "z")
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*_*$")
@@ -39,9 +41,12 @@ _SUFFIXED = re.compile(
 Columns = Mapping[str, str | int] | None
 
 
+@functools.lru_cache(maxsize=8192)
 def split_name(name: str) -> tuple[str, str]:
     """Return a column's name in lower case without separators, and the unit that it states."""
     name = unicodedata.normalize("NFKC", name).strip()
+    if len(name) > _LONGEST_NAME:  # a line of junk, on which the patterns would be slow
+        return name, ""
     match = _BRACKETED.search(name) or _SUFFIXED.search(name)
     stem, unit = (name[: match.start()], match[1].strip()) if match else (name, "")
     return re.sub(r"[\W_]", "", stem).casefold(), unit

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -47,6 +48,8 @@ def positions_of(catalog: Any, roles: dict[str, str], columns: Columns) -> dict[
     found = {}
     for role, name in roles.items():
         column, unit = catalog[name], unit_of(catalog[name], name)
+        if column.dtype.kind == "b":
+            raise ValueError(f"column {name!r} holds true and false, not positions.")
         if role == "redshift":
             values = _redshifts(column, name, unit, columns)
             is_band = name in "zZ" and has_bands(catalog.colnames) and role not in (columns or ())
@@ -85,14 +88,24 @@ def _frame(meta: Mapping[str, Any], name: str) -> Any:
     if re.search("2000|icrs", name, re.IGNORECASE):
         return None
     system = str(keys.get("RADESYS") or keys.get("RADECSYS") or "").strip().upper()
-    year = float(str(keys.get("EQUINOX") or (1950 if "FK4" in system else 2000)).strip(" JB'\""))
+    if system == "ICRS":
+        return None
+    year = _year(keys.get("EQUINOX") or (1950 if "FK4" in system else 2000))
     system = system or ("FK4" if year < 1984 else "FK5")  # as the FITS standard has it
-    if system == "ICRS" or (system in ("FK5", "J2000") and year == 2000):  # 0.03 arcsec apart
+    if system in ("FK5", "J2000") and year == 2000:  # 0.03 arcsec apart
         return None
     frames = {"FK5": coordinates.FK5, "FK4": coordinates.FK4, "FK4-NO-E": coordinates.FK4NoETerms}
     if system not in frames:
         raise ValueError(f"its RADESYS is {system!r}. Convert its positions to ICRS, FK5 or FK4.")
     return frames[system](equinox=Time(year, format="jyear" if system == "FK5" else "byear"))
+
+
+def _year(equinox: Any) -> float:
+    text = str(equinox).strip(" JB'\"")
+    with contextlib.suppress(ValueError):
+        if 1000 <= float(text) <= 3000:
+            return float(text)
+    raise ValueError(f"its EQUINOX, {text[:40]!r}, is not a year.")
 
 
 def _redshifts(column: Any, name: str, unit: str, columns: Columns) -> Numbers:

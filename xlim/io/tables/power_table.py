@@ -67,6 +67,10 @@ def read_power_table(path: str, h: float) -> xr.DataArray:
                 f"its k must rise from row to row, but row {row + 1} has k = {k[row]:g}. If that "
                 "is a logarithm, head it 'log10 k'."
             )
+        for row in np.flatnonzero(np.isinf([power, *coords.values()]).any(axis=0))[:1]:
+            raise ValueError(f"row {row + 1} gives an infinite value. Mend it, or write nan.")
+        for row in np.flatnonzero(coords.get("k_lower", 0 * k) > coords.get("k_upper", k))[:1]:
+            raise ValueError(f"in row {row + 1}, the bin's lower edge is above its upper one.")
         if np.isnan(power).all():
             raise ValueError("no row has a power.")
     labels = {role: ("k", values) for role, values in coords.items()}
@@ -111,7 +115,8 @@ def _values(rows: Any, name: str, *, small: bool) -> Numbers:
     if logarithm == "log":
         raise ValueError(f"the header {name!r} could mean log10 or ln. Write which.")
     values = np.where(np.isin(values, (-99, -999, -9999, -99999)), np.nan, values)
-    return np.exp(values) if logarithm == "ln" else 10**values if logarithm else values
+    with np.errstate(over="ignore"):  # an infinity is refused by its row
+        return np.exp(values) if logarithm == "ln" else 10**values if logarithm else values
 
 
 def _wavenumbers(rows: Any, name: str, h: float) -> Numbers:
@@ -126,7 +131,8 @@ def _power(rows: Any, name: str, of_k: _Heading, k: Numbers, h: float) -> tuple[
     heading, values = _heading(rows, name), _values(rows, name, small=False)
     if heading.role == "delta2":
         with np.errstate(divide="ignore", invalid="ignore"):
-            return values * 2 * np.pi**2 / k**3, heading.unit and product_text(heading.unit, "Mpc3")
+            power = np.where(k == 0, np.nan, values * 2 * np.pi**2 / k**3)
+        return power, heading.unit and product_text(heading.unit, "Mpc3")
     unit = heading.unit or ("Mpc3/h3" if of_k.over_h else "")
     if not unit and "h" in of_k.unit:
         warn(

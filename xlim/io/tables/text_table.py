@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -44,7 +45,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _LINES_SEARCHED, _LONGEST_LINE = 2000, 100_000
 _COPIES = 5  # that decoding and parsing hold at once
 _COMMENT = r"[ \t]*\"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)"  # not a spreadsheet's #VALUE!
-_RULE = re.compile(r"[-=+|\s:;,]*(?:---|===)[-=+|\s:;,]*")
+_RULE = re.compile(r"(?=.*(?:---|===))[-=+|\s:;,]*")
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,25 @@ def read_text_table(path: str, wanted: Wanted) -> Any:
         text = _decoded(file.read())
     for pattern, name in _DESCRIBED.items():
         if re.match(pattern, text[:_LONGEST_LINE]):
-            return table.Table.read(text.strip().split("\n"), format=name, guess=False)
+            return _described(text, name)
     header = _find_header(text, wanted)
+    if wanted.by_number:
+        _report_damaged_first_row(path, text[: header.end], header)
     body, units = _without_units_row(_without_dittos(text[header.end :], header), header)
     _report_commented_rows(path, body, header)
     result = table.Table.from_pandas(_rows(body, header))
     for name, unit in units.items():
         result[name].meta["unit"] = unit
     return result
+
+
+def _described(text: str, kind: str) -> Any:
+    try:
+        return table.Table.read(text.strip().split("\n"), format=kind, guess=False)
+    except (LookupError, AttributeError, TypeError) as error:
+        name = kind.removeprefix("ascii.").upper()
+        detail = f" It lacks {error}." if isinstance(error, KeyError) else ""
+        raise ValueError(f"it starts as {name}, but its header is damaged.{detail}") from None
 
 
 @dataclass(frozen=True)
@@ -119,9 +131,8 @@ def _decoded(content: bytes) -> str:
 
 
 def _lines(text: str) -> Iterator[tuple[str, int, int]]:
-    for match, _ in zip(
-        re.finditer(r".*\S.*", text[: _LINES_SEARCHED * 1000]), range(_LINES_SEARCHED), strict=False
-    ):
+    matches = re.finditer(r"(?m)^.*\S.*", text[: _LINES_SEARCHED * 1000])
+    for match in itertools.islice(matches, _LINES_SEARCHED):
         yield match[0][:_LONGEST_LINE], match.start(), match.end()
 
 
@@ -145,7 +156,7 @@ def _find_header(text: str, wanted: Wanted) -> _Header:
                     return fitting
         for delimiter in _DELIMITERS:
             if header := _as_header(line, delimiter, end, wanted):
-                if header.fits(re.sub(_COMMENT, "", line, count=1)) and re.match(_COMMENT, line):
+                if (mark := re.match(_COMMENT, line)) and header.fits(line[mark.end() :]):
                     break  # a row that was commented out
                 if wanted.by_number and header.fits(line):
                     if wanted.refuses(heading):
@@ -169,20 +180,28 @@ def _as_header(line: str, delimiter: str, end: int, wanted: Wanted) -> _Header |
     line = re.sub(r"^\s*[#%]+ *(?![,;\t])", "", line)
     if delimiter == " ":
         line = re.sub(r"(?i)\b(log_?10|lg|ln|log)\s+", r"\1_", line)
-        line = re.sub(r"\s+(?=[(\[])", "", line)  # "Dec (deg)" is one name
+        line = re.sub(r"(?<!\s)\s+(?=[(\[])", "", line)  # "Dec (deg)" is one name
         line = re.sub(
             r"\[[^\[\]]{,80}\]|\([^()]{,80}\)",
             lambda unit: unit[0].replace(" ", "\N{NO-BREAK SPACE}"),
             line,
         )
-    names: list[str] = []
-    for name in _cells(line, delimiter)[:5000]:
-        name = name.replace("\N{NO-BREAK SPACE}", " ")
-        while not name or name in names:
-            name += "_"
-        names.append(name)
+    cells = _cells(line, delimiter)[:5000]
+    names = _distinct([cell.replace("\N{NO-BREAK SPACE}", " ") for cell in cells])
     places = [names.index(name) for name in wanted.locate(names)]
     return _Header(names, delimiter, places, end) if places else None
+
+
+def _distinct(cells: list[str]) -> list[str]:
+    """Add underscores to names that are empty or repeated."""
+    names: dict[str, None] = {}
+    latest: dict[str, str] = {}
+    for cell in cells:
+        name = latest.get(cell, cell)
+        while not name or name in names:
+            name += "_"
+        names[name], latest[cell] = None, name
+    return list(names)
 
 
 def _without_dittos(body: str, header: _Header) -> str:
@@ -253,6 +272,16 @@ def _is_unit(cell: str) -> bool:
             re.IGNORECASE,
         )
     )
+
+
+def _report_damaged_first_row(path: str, above: str, header: _Header) -> None:
+    """Where a table needs no header, a first row with a slip in it passes for one."""
+    line = above.rstrip().rpartition("\n")[2][:_LONGEST_LINE]
+    cells = [] if re.match(_COMMENT, line) else _cells(line, header.delimiter)
+    if len(cells) == len(header.names) and any(
+        looks_like_position(cells[i]) for i in header.places
+    ):
+        warn(f"In '{path}', the line {line[:80]!r} is taken for a heading, and is left out.")
 
 
 def _report_commented_rows(path: str, body: str, header: _Header) -> None:
