@@ -175,7 +175,7 @@ def test_comaps_wcs_gives_two_arcmin_pixels():
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("meer21cm_test_fits.fits", "frequencies are missing.*regridding"),
+        ("meer21cm_test_fits.fits", "MeerKLASS.*Give their frequencies"),
         ("comap_co7_standard_geometry.fits", "2-D image"),
         ("meer21cm_test_gal.fits", "read_catalog"),
     ],

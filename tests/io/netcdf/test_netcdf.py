@@ -1,3 +1,4 @@
+import json
 import os
 import resource
 import signal
@@ -56,6 +57,18 @@ def results():
     }
 
 
+def assert_same_attribute(ours, theirs):
+    """Numbers may differ by rounding, in JSON too: astropy's distances do between its versions."""
+    if isinstance(theirs, str) and theirs.startswith("{"):
+        ours, theirs = json.loads(ours), json.loads(theirs)
+    if isinstance(theirs, dict):
+        assert ours.keys() == theirs.keys()
+        for key, value in theirs.items():
+            assert_same_attribute(ours[key], value)
+    else:
+        assert ours == (theirs if isinstance(theirs, str) else pytest.approx(theirs))
+
+
 def assert_holds(stored, original, skip=()):
     original = original.to_dataset() if isinstance(original, xr.DataArray) else original
     xr.testing.assert_allclose(
@@ -66,9 +79,7 @@ def assert_holds(stored, original, skip=()):
         *((stored[n], original[n]) for n in original.variables),
     ]:
         for key, value in theirs.attrs.items():
-            assert ours.attrs[key] == (value if isinstance(value, str) else pytest.approx(value)), (
-                key
-            )
+            assert_same_attribute(ours.attrs[key], value)
 
 
 @pytest.mark.parametrize(
