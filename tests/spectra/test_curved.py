@@ -1,5 +1,7 @@
 """The curved sky and multipoles, against direct sums and fields made without xlim."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy
@@ -255,3 +257,15 @@ def test_what_the_curved_sky_cannot_do_is_said():
     ]:
         with pytest.raises(ValueError, match=message):
             cube.lim.power_spectrum(**options)
+
+
+def test_a_quadrupole_is_not_compared_with_a_monopole():
+    cube = box((12, 12, 12))
+    found, expected = (
+        call(bins=3, multipoles=(0, 2))
+        for call in (cube.lim.power_spectrum, functools.partial(cube.lim.expected_spectrum, 24))
+    )
+    assert (xlim.chi_squared(found, expected).p_value > 0.01).all()
+    for spectrum, model in (found, 24), (found.sel(multipole=2), expected.sel(multipole=0)):
+        with pytest.raises(ValueError, match="for the multipoles"):
+            xlim.chi_squared(spectrum, model)

@@ -48,7 +48,21 @@ def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) ->
         result = xr.Variable(dims[: numbers.ndim], numbers)
     if given is not None and units is not None:
         result = result * conversion(str(given), units, name, h=h_of(like))
+    _require_multipoles(value, result, like, name)
     return result + xr.Variable(dims, np.zeros(shape))
+
+
+def _require_multipoles(value: Any, result: xr.Variable, like: xr.Dataset, name: str) -> None:
+    """Refuse to compare a quadrupole with anything but a quadrupole, or zero."""
+    wanted, given = (
+        np.asarray(getattr(v, "coords", {}).get("multipole", 0)) for v in (like, value)
+    )
+    is_zero = result.chunks is None and not np.any(result.values)
+    if not is_zero and not np.array_equal(wanted.ravel(), given.ravel()):
+        raise ValueError(
+            f"{name} is for the multipoles {given.tolist()}, but the spectrum has "
+            f"{wanted.tolist()}. Make it with expected_spectrum(..., multipoles=...)."
+        )
 
 
 def in_inverse_mpc(power: xr.DataArray, like: xr.Dataset) -> xr.DataArray:
