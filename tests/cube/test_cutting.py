@@ -54,3 +54,7 @@ def test_no_overlap_shows_both_ranges():
         CUBE.lim.cut(frequency=(29, 30))
     with pytest.raises(ValueError, match=f"its unit, {CUBE.frequency.units}"):
         CUBE.sel(frequency=slice(1, 2)).lim.power_spectrum()
+
+
+def test_a_wide_range_of_ra_keeps_the_side_that_it_names():
+    assert sky().lim.cut(ra=(170, 360)).ra.min() > 170 > sky().lim.cut(ra=(0, 170)).ra.max()

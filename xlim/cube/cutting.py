@@ -93,6 +93,12 @@ def _limits(ends: Range, labels: Numbers, unit: str, name: str, h: float) -> tup
     )
     if kind_of(name) in LONGITUDES and np.ptp(np.nan_to_num(limits, posinf=0, neginf=0)) != 360:
         closed = np.isfinite(limits)
+        if (
+            closed.all()
+            and 0 <= limits[0] < limits[1] <= 360
+            and 0 <= labels.min() <= labels.max() < 360
+        ):
+            return float(limits[0]), float(limits[1])  # however wide
         limits[closed] -= 360 * np.round((limits[closed] - labels.mean()) / 360)
     return float(limits.min()), float(limits.max())
 
