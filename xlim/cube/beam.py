@@ -34,6 +34,7 @@ BEAM_ATTRS = (
     "beam_band",
     *_PLACES,
 )
+FWHM_SQUARED = 8 * np.log(2)  # of a Gaussian, in its variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from xlim._random import stream
 from xlim._types import Numbers, UnitLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, rest_frequency_of
-from xlim.cube.beam import without_beam
+from xlim.cube.beam import FWHM_SQUARED, without_beam
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.quantities import unit_text
@@ -122,7 +122,7 @@ def _widths(halos: Contents, chosen: Numbers, redshifts: Numbers) -> Numbers:
         )
     else:
         per_channel = SPEED_OF_LIGHT * np.abs(np.gradient(np.log1p(redshifts)))
-    return virial * sines / _MEDIAN_SINE / np.sqrt(8 * np.log(2)) / per_channel[channels]
+    return virial * sines / _MEDIAN_SINE / np.sqrt(FWHM_SQUARED) / per_channel[channels]
 
 
 def _broadened(cells: Numbers, light: Numbers, sigmas: Numbers, aligned: AlignedCubes) -> Numbers:

@@ -10,6 +10,7 @@ import xarray as xr
 from xlim._types import Numbers, QuantityLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
+from xlim.cube.beam import FWHM_SQUARED
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
@@ -80,7 +81,7 @@ def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
 
     def smoothed(each: xr.DataArray) -> xr.DataArray:
         width = to_positive(fwhm, "Mpc", "fwhm", h=h_of(each))
-        result = filtered(each, functools.partial(_gaussian, width**2 / (8 * np.log(2))))
+        result = filtered(each, functools.partial(_gaussian, width**2 / FWHM_SQUARED))
         return _with_wider_beam(result, width) if "beam_major" in result.attrs else result
 
     return map_cubes(smoothed, cube)

@@ -14,7 +14,7 @@ from xlim._provenance import recorded
 from xlim._types import Bins, Numbers, PowerLike, QuantityLike
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
-from xlim.cube.beam import beam_matrices, ellipses
+from xlim.cube.beam import FWHM_SQUARED, beam_matrices, ellipses
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.dataset import cubes_of
 from xlim.cube.lines import SPEED_OF_LIGHT
@@ -154,7 +154,7 @@ def _widths(
         major, minor, _ = ellipses(beam_matrices(beam, cube, aligned.axes, "beam"))
         if not np.allclose(major, minor, rtol=0.01, atol=0):
             raise ValueError("model_covariance takes a round beam. Give one width.")
-        sigma = float(np.sqrt(np.mean(major * minor) / (8 * np.log(2))))
+        sigma = float(np.sqrt(np.mean(major * minor) / FWHM_SQUARED))
         if not aligned.axes.is_box:
             cosmology = load_cosmology(cosmology_of(aligned.first))
             distance = cosmology.comoving_transverse_distance(aligned.geometry.redshift)

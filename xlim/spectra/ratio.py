@@ -15,7 +15,7 @@ from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
-from xlim.cube.beam import recorded_beam
+from xlim.cube.beam import FWHM_SQUARED, recorded_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
@@ -150,7 +150,7 @@ def _rebeamed(bins: xr.Dataset, new: Numbers, own: Numbers, power: Numbers) -> N
     """Change a spectrum's beams. Within a bin, the sky follows the spectrum's overall slope."""
 
     def means(widths: Numbers, slope: float) -> Numbers:
-        variance = np.square(widths).sum() / (16 * np.log(2))
+        variance = np.square(widths).sum() / (2 * FWHM_SQUARED)
         return mode_means(lambda a, b: np.exp(-variance * a**2) * np.hypot(a, b) ** slope, bins)
 
     kept = means(own, 0)
