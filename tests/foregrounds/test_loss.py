@@ -181,3 +181,10 @@ def test_a_transfer_in_the_default_cylinders_tells_the_lost_plane_from_the_next(
     cube = box((32, 12, 12))
     loss = measured(cube, lambda each: each - each.mean("z"), bins={"k_perp": None, "k_par": None})
     assert_close(loss.cross.values[1:], np.broadcast_to(loss.k_par > 0, loss.cross.shape)[1:], 1e-3)
+
+
+def test_a_pair_of_weights_may_each_span_any_axes():
+    cube = box((8, 8, 8))
+    assert_close(
+        measured(cube, lambda c: c / 2, weights=(1 + cube.y, None), bins=1).cross.values, 0.5, 1e-4
+    )

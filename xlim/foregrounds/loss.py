@@ -21,7 +21,7 @@ from xlim.compute.jobs import run_each
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
-from xlim.cube.beam import beam, without_beam
+from xlim.cube.beam import FWHM_SQUARED, beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
 from xlim.fourier.binning import Binning
@@ -125,9 +125,10 @@ def measure_transfer(
     blank = np.zeros(estimate.binning.size)
     like = estimate.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
     if isinstance(weights, tuple | list):  # a cross spectrum takes their geometric mean
-        weights = aligned.cube(
-            np.sqrt(math.prod(weight_arrays(AlignedCubes([cube] * 2), weights)))
-        ).drop_attrs(deep=False)
+        root = np.sqrt(math.prod(weight_arrays(AlignedCubes([cube] * 2), weights)))
+        weights = aligned.cube(np.broadcast_to(root, aligned.arrays[0].shape)).drop_attrs(
+            deep=False
+        )
     crossing_of(cube, None, splits, weights)  # which refuses bad ones before any work
     data = aligned.first.astype(float, keep_attrs=True)
     base = _checked(pipeline(data.copy(deep=not is_lazy(data.data))), data)
@@ -222,7 +223,7 @@ def _gain(
     model: ModeFunction, volume: float, width: float, k_perp: Numbers, k_par: Numbers
 ) -> Numbers:
     power = off_origin(model, k_perp, k_par)
-    damping = np.exp(-((k_perp * width) ** 2) / (16 * np.log(2)))
+    damping = np.exp(-((k_perp * width) ** 2) / (2 * FWHM_SQUARED))
     return _STRENGTH * np.sqrt(np.abs(power) / volume) * damping
 
 
