@@ -203,3 +203,21 @@ def test_a_meerklass_map_of_other_channels_asks_for_them():
     with pytest.raises(ValueError, match="frequencies="):
         xlim.open_cube(path)
     assert xlim.open_cube(path, frequencies=[1, 1.1] * u.GHz).shape == (133, 73, 2)
+
+
+def test_a_source_at_a_corner_has_the_peak_of_one_at_the_centre():
+    grid = wide_cube((4, 21, 21), side=2, centre=(10, 0)).lim.assign(
+        units="Jy/beam", beam="0.4 deg"
+    )
+    sources = {"ra": grid.ra.values[[0, 10]], "dec": grid.dec.values[[0, 10]], "z": [0.3, 0.3]}
+    found = grid.lim.grid_fluxes(sources | {"s": [1, 1]}, flux="s", flux_units="Jy Hz").sum(
+        "frequency"
+    )
+    assert found[0, 0] == pytest.approx(found[10, 10].item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e-50, 1e40])
+def test_a_stacks_weights_may_have_any_scale(scale):
+    cube, objects = box(noise((6, 8, 8), dtype="f4")), {"z": [4.0], "y": [9.0], "x": [12.0]}
+    found = cube.lim.stack_on(objects, size=1, weights=np.full(cube.shape, scale), seed=1)
+    assert found.spectrum.item() == pytest.approx(cube.values[2, 3, 3])

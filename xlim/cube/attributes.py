@@ -78,3 +78,9 @@ def inherited(cube: xr.DataArray) -> dict[str, Any]:
     if "cosmology" in attrs:
         attrs["cosmology"] = cosmology_of(cube)
     return attrs
+
+
+def placing_attrs(cube: xr.DataArray) -> dict[str, Any]:
+    """Return only the attributes that say where a cube's voxels lie."""
+    placing = "line", "rest_frequency", "cosmology", "redshift"
+    return {key: value for key, value in inherited(cube).items() if key in placing}

@@ -30,6 +30,7 @@ class PlaneKernel:
     reach: tuple[int, int]
     chromatic: bool
     periodic: bool
+    normalised: bool = True  # if not, light that leaves the map is lost, as a point source's is
 
 
 def convolve(cube: Numbers, channels: Numbers, *, kernel: PlaneKernel, name: str) -> Numbers:
@@ -60,7 +61,8 @@ class _Convolver:
         self._transfer = scipy.fft.rfft2(image).real.astype(dtype)
         # The mask of the last plane, and the factor that normalises it: most masks repeat.
         self._last: tuple[Numbers, Numbers] | None = None
-        self._unmasked = self._normaliser(np.ones(shape, dtype))
+        ones = np.ones(shape, dtype)
+        self._unmasked = self._normaliser(ones) if kernel.normalised else ones
 
     def __call__(self, planes: Numbers, out: Numbers, name: str) -> None:
         if np.isfinite(planes).all() and self._unmasked.all():

@@ -16,7 +16,7 @@ from xlim.compute.sweeps import map_slabs
 from xlim.cube import beam as beams
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, inherited, is_dimensionless
-from xlim.cube.beam import BeamLike
+from xlim.cube.beam import FWHM_SQUARED, BeamLike
 from xlim.cube.dataset import Cubes
 from xlim.cube.geometry import box_step
 from xlim.cube.mapping import map_channels
@@ -25,7 +25,6 @@ from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
 from xlim.fourier.checks import no_data
 
-_FWHM_SQUARED = 8 * math.log(2)  # in variances
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
 _RINGING_SIGMA, _RINGING_REACH = 1.6, 16
@@ -164,17 +163,28 @@ def widened(aligned: AlignedCubes, matrices: Numbers) -> tuple[dict[str, Any], N
 def pixel_variances(aligned: AlignedCubes, matrices: Numbers) -> Numbers:
     """Return beams as covariance matrices over (y, x), in pixels."""
     to_pixels = np.linalg.inv(_pixel_steps(aligned))
-    return to_pixels @ matrices @ to_pixels.T / _FWHM_SQUARED
+    return to_pixels @ matrices @ to_pixels.T / FWHM_SQUARED
 
 
-def _with_gaussian(aligned: AlignedCubes, matrices: Numbers, periodic: bool) -> xr.DataArray:
+def spread_sources(cube: xr.DataArray, fwhm: BeamLike) -> xr.DataArray:
+    """Convolve a map of point sources. Near an edge they keep their peak, and lose their wings."""
+    aligned = AlignedCubes([cube])
+    matrices = beams.beam_matrices(fwhm, cube, aligned.axes, "fwhm")
+    return _with_gaussian(aligned, matrices, periodic=False, normalised=False)
+
+
+def _with_gaussian(
+    aligned: AlignedCubes, matrices: Numbers, periodic: bool, normalised: bool = True
+) -> xr.DataArray:
     attrs, gain = widened(aligned, matrices)
     variances = pixel_variances(aligned, matrices)
     sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))
     least = _RINGING_REACH if np.linalg.eigvalsh(variances).min() < _RINGING_SIGMA**2 else 0
     reach_y, reach_x = (max(least, math.ceil(_REACH_IN_SIGMAS * sigma)) for sigma in sigmas)
     transfer = functools.partial(_gaussian, variances)
-    kernel = planes.PlaneKernel(transfer, (reach_y, reach_x), len(matrices) > 1, periodic)
+    kernel = planes.PlaneKernel(
+        transfer, (reach_y, reach_x), len(matrices) > 1, periodic, normalised
+    )
     return aligned.cube(_convolved(aligned, kernel, gain), attrs)
 
 

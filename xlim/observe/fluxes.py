@@ -14,8 +14,8 @@ from xlim._types import CatalogLike, Numbers, QuantityLike, UnitLike
 from xlim._warning import warn
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
-from xlim.cube.attributes import describe, inherited, require_rest_frequency, units_of
-from xlim.cube.beam import beam, without_beam
+from xlim.cube.attributes import describe, placing_attrs, require_rest_frequency, units_of
+from xlim.cube.beam import FWHM_SQUARED, beam
 from xlim.cube.lines import SPEED_OF_LIGHT
 from xlim.cube.quantities import conversion, parse_unit, split_quantity
 from xlim.cube.sky import sky_grid
@@ -23,7 +23,7 @@ from xlim.cube.spectral import channel_edges
 from xlim.cube.units import to_units
 from xlim.cube.voxels import to_voxels
 from xlim.io.tables.catalog import column_unit, has_column, load_catalog, numeric_column
-from xlim.observe.convolution import convolve_beam
+from xlim.observe.convolution import spread_sources
 from xlim.observe.deposit import deposit, nearest
 from xlim.observe.objects import places_in
 
@@ -136,9 +136,13 @@ def _as_seen(template: AlignedCubes, values: Numbers, counts: dict[str, int]) ->
         raise ValueError(f"{text} Check the cube's line.")
     if counts["n_outside"] or counts["n_missing"]:
         warn(text)
-    result = template.cube(values, without_beam(inherited(template.first)) | {"units": "Jy / sr"})
+    if template.first.attrs.get("beam_shape") == "custom":
+        raise ValueError(
+            "The cube's beam is not Gaussian. Assign one, or convolve the result yourself."
+        )
+    result = template.cube(values, placing_attrs(template.first) | {"units": "Jy / sr"})
     if (own := beam(template.first)) is not None:
-        result = convolve_beam(result, own)
+        result = spread_sources(result, own)
     return to_units(result, units_of(template.first)).assign_attrs(counts).rename("intensity")
 
 
@@ -173,7 +177,7 @@ def _sigmas(table: Any, width: str | QuantityLike | None, per_speed: Numbers) ->
         if parsed.is_equivalent("m/s")
         else conversion(parsed, "Hz", "width")
     )
-    return values * hertz / np.sqrt(8 * np.log(2))
+    return values * hertz / np.sqrt(FWHM_SQUARED)
 
 
 def _unmarked(values: Numbers) -> Numbers:

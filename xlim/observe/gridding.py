@@ -14,7 +14,7 @@ from xlim._types import Array, CatalogLike, Numbers
 from xlim._warning import warn
 from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
-from xlim.cube.attributes import inherited
+from xlim.cube.attributes import placing_attrs
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
 from xlim.cube.shot_noise import grid_record
@@ -118,6 +118,7 @@ def grid_catalog(
     )
     expected = np.where(expected > 0, expected, np.nan)
     contrast = template.cube(grid.counts(objects) / expected - 1, _attrs(template, objects))
+    contrast.attrs |= {"assignment": "cic"} if method == "cic" else {}
     variance = local_weight(objects, unclustered, grid) / expected
     return _with_shot_noise(contrast.rename("galaxies"), template, np.sqrt(variance), objects)
 
@@ -198,9 +199,7 @@ def _attrs(template: AlignedCubes, objects: Objects) -> dict[str, Any]:
             f"Of {sum(counts.values())} objects, {objects.n_outside} fell outside the cube or its "
             f"selection, and {objects.n_missing} have no position."
         )
-    placing = ("line", "rest_frequency", "cosmology", "redshift")  # these place the grid
-    attrs = {key: value for key, value in inherited(template.first).items() if key in placing}
-    return attrs | {"units": "1", "long_name": "density contrast"} | counts
+    return placing_attrs(template.first) | {"units": "1", "long_name": "density contrast"} | counts
 
 
 def _with_shot_noise(

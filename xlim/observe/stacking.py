@@ -31,11 +31,11 @@ from xlim.fourier.checks import reject_bad_weights, reject_infinities
 from xlim.io.tables.catalog import load_catalog
 from xlim.observe.deposit import nearest
 from xlim.observe.objects import Gridder
-from xlim.options import positive_integer
 
 Size: TypeAlias = "int | QuantityLike | tuple[int | QuantityLike, ...]"
 
 OFFSETS = ("los_offset", "y_offset", "x_offset")
+_SHIFTS = 100
 _STREAM, _GATHERED = 105, 2**19
 _LONG_NAMES = {
     "stack": "mean around the objects",
@@ -54,7 +54,6 @@ def stack_on(
     size: Size = 11,
     weights: PerVoxel | None = None,
     seed: Seed = None,
-    n_random: int = 100,
     columns: Mapping[str, str | int] | None = None,
 ) -> xr.Dataset:
     r"""Average a cube around the objects of a catalogue.
@@ -72,9 +71,8 @@ def stack_on(
     weights : DataArray or array, optional
         Of the cube's voxels, such as the inverse of the noise variance.
     seed : int or numpy.random.Generator, optional
-    n_random : int
-        How many times the whole catalogue is shifted across the sky, for the error. That keeps its
-        clustering and its redshifts.
+        For the error, which is the scatter when the whole catalogue is shifted across the sky. That
+        keeps its clustering and its redshifts.
 
     Returns
     -------
@@ -106,21 +104,19 @@ def stack_on(
             f"{objects.n_outside} objects fell outside the cube, and {objects.n_missing} have no "
             "position."
         )
-    if positive_integer(n_random, "n_random") < 2:
-        raise ValueError("n_random must be 2 or more, for the shifts' scatter to give an error.")
     voxels = nearest(objects.voxels)
     voxels, sides = (
         voxels[:, np.lexsort(voxels[::-1])],
         dict(zip(OFFSETS, (2 * halves + 1).tolist(), strict=True)),
     )
     require_memory(32 * int(np.prod(2 * halves + 1)), "This stack", "Give a smaller size.")
-    shifts = _shifts(gridder.shape[1:], n_random, seed)
+    shifts = _shifts(gridder.shape[1:], _SHIFTS, seed)
     given = [] if weights is None else [aligned.array(per_voxel(weights, cube, "weights"))]
     gives = (
         Output("kind " + " ".join(OFFSETS), sides | {"kind": 2}, summed_over="z"),
         Output(
             "kind shift los_offset",
-            {"kind": 2, "shift": n_random, OFFSETS[0]: sides[OFFSETS[0]]},
+            {"kind": 2, "shift": _SHIFTS, OFFSETS[0]: sides[OFFSETS[0]]},
             summed_over="z",
         ),
     )
@@ -145,7 +141,7 @@ def stack_on(
         for (name, text), dims, values in zip(_LONG_NAMES.items(), axes, step(*sums), strict=True)
     }
     coords = aligned.extra_coords(list(aligned.extra)) | _offsets(aligned, halves)
-    return xr.Dataset(variables, coords, {"n_objects": voxels.shape[1], "n_random": n_random})
+    return xr.Dataset(variables, coords, {"n_objects": voxels.shape[1], "n_random": _SHIFTS})
 
 
 def _halves(size: Size, aligned: AlignedCubes) -> Numbers:
@@ -237,7 +233,7 @@ def _sums(
         # One complex array holds both sums, with the line of sight last so that spectra are runs.
         both = np.zeros(
             (ny + 2 * up, nx + 2 * across, len(channels) + 4 * along),
-            np.complex64 if values.itemsize < 8 else complex,
+            np.complex64 if np.result_type(values, *given).itemsize < 8 else complex,
         )
         inner = both[
             up : up + ny, across : across + nx, 2 * along : 2 * along + len(channels)
