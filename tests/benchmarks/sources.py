@@ -138,7 +138,7 @@ def _sources(tracers, options):
 
 def pathfinder(count=24):
     surveys = [
-        mock.comap_pathfinder(seed=seed, n_fields=1, redshift_space=True).isel(field=0, drop=True)
+        mock.comap_pathfinder(seed=seed, n_fields=1, redshift_space=True).isel(field=0)
         for seed in range(count)
     ]
     clean_and_masked("Pathfinder", surveys, mock.comap_transfer())

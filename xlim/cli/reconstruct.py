@@ -20,6 +20,7 @@ from xlim.cli.inputs import (
     stored_noise,
 )
 from xlim.cube.axes import find_axes
+from xlim.cube.shot_noise import is_gridded_catalog
 from xlim.cube.tracers import stack_tracers
 from xlim.io.opening import open_cube, open_dataset
 from xlim.plotting.plot import plot
@@ -182,7 +183,7 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
 def _noise(
     cubes: dict[str, xr.DataArray], sources: dict[str, str], args: argparse.Namespace
 ) -> dict[str, Any]:
-    maps = [name for name, cube in cubes.items() if "n_objects" not in cube.attrs]
+    maps = [name for name, cube in cubes.items() if not is_gridded_catalog(cube)]
     if args.noise and len(args.noise) > len(maps):
         raise ValueError(f"--noise is given {len(args.noise)} times, for the cubes {maps}.")
     noise: dict[str, Any] = {

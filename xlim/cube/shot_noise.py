@@ -16,7 +16,7 @@ from xlim._arithmetic import shortest_turn
 from xlim._warning import warn
 from xlim.cube.attributes import describe
 from xlim.cube.axes import find_axes, spaced
-from xlim.cube.dataset import own_shot_noise
+from xlim.cube.dataset import SHOT_NOISE_TAG, own_shot_noise
 from xlim.cube.records import is_count, is_number, stored_json, stored_numbers
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, base_labels, redshifts_of
@@ -106,3 +106,8 @@ def _voxels_averaged(cube: xr.DataArray, now: _Lattice, then: _Lattice) -> int:
             "to be means, with less shot noise. If they were picked out, give it with noise=."
         )
     return run if is_centred else 1
+
+
+def is_gridded_catalog(cube: xr.DataArray) -> bool:
+    """Return whether a cube is as `grid_catalog` gave it. Filters take these attributes away."""
+    return "shot_noise" in cube.attrs or SHOT_NOISE_TAG in cube.attrs

@@ -72,7 +72,7 @@ def lcb(
     transfer : callable or Dataset, optional
         The share of the power that the target's pipeline keeps, as for `apply_transfer`. It acts on
         a ``signal_power`` that is a model: a spectrum, measured or expected, holds it already. The
-        result is of what was kept: `posterior` can restore the rest.
+        result is of what was kept.
 
     Returns
     -------

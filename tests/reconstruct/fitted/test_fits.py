@@ -235,3 +235,16 @@ def test_redshift_errors_are_not_taken_for_the_lines_own_width():
     assert squared_error(result.reconstruction, signal, tracers) < squared_error(
         binned, signal, tracers
     )
+
+
+@quiet
+def test_only_voxels_that_hold_galaxies_get_a_flux():
+    tracers, signal, _, options = survey(13)
+    places = np.nonzero(tracers.galaxies.values[:40] > -1) * np.c_[[*SPACING]]
+    catalog = dict(zip("zyx", places, strict=True))
+    near, other = signal.lim.grid_catalog(catalog), tracers.galaxies.lim.convolve_beam("5 Mpc")
+    result = tracers.assign(galaxies=near, other=other).lim.fit_sources("line", **options)
+    np.testing.assert_array_equal(result.flux.notnull(), near > -1)
+    for refused in other, signal.lim.grid_catalog(catalog, method="cic"):
+        with pytest.raises(ValueError, match="nearest cells"):
+            tracers.assign(galaxies=refused).lim.fit_sources("line", **options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,13 +31,13 @@ class FieldFit(NamedTuple):
 
 
 class FieldSources:
-    """The galaxies of one field. ``catalogs`` are the numbers of the cubes that hold them."""
+    """The galaxies of one field. ``catalogs`` are their contrasts, by the tracers' numbers."""
 
     def __init__(
         self,
         cubes: Sequence[Numbers],
         sigma: Numbers | None,
-        catalogs: Sequence[int],
+        catalogs: Mapping[int, Numbers],
         fit: FieldFit,
     ) -> None:
         self._binning, self._dtype = fit.binning, cubes[0].dtype
@@ -53,11 +53,11 @@ class FieldSources:
                 _centred(cube).astype(self._dtype), self._on_modes(slope)
             )
         excess, error = self._filter.measure(residual, weights)
-        is_occupied = np.any([cubes[n] > EMPTY for n in catalogs], axis=0)
+        is_occupied = np.any([each > EMPTY for each in catalogs.values()], axis=0)
         self.where = np.nonzero(is_occupied)
         mean = sum(
             _mean_flux(fit, slopes[:, n - 1], fit.power[:, n, n], inverse)
-            * np.nan_to_num(1 + cubes[n][self.where])
+            * np.nan_to_num(1 + catalogs[n][self.where])
             for n in catalogs
         )
         # An odd stride does not keep to a few columns.

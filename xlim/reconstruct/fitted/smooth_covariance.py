@@ -13,6 +13,7 @@ from xlim._types import Array, Names, Numbers, PerVoxel, PowerLike
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
+from xlim.cube.beam import FWHM_SQUARED
 from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
@@ -21,7 +22,7 @@ from xlim.inference.beams import beam_variances, damping
 from xlim.observe.transfer import power_share, root_of
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
-from xlim.reconstruct.posterior import signal_kind
+from xlim.reconstruct.linear.design import signal_kind
 from xlim.reconstruct.posterior.stationary import levelled, noise_arrays, noise_powers, weights_of
 from xlim.spectra.bins import is_spectrum
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
@@ -83,7 +84,7 @@ def fit_covariance(
     """
     aligned, sigmas = prepared(dataset, target, tracers, signal_power, noise)
     return fitted_covariance(
-        Estimate(aligned, fine_bins(aligned), average_over), sigmas, signal_power, transfer
+        Estimate(aligned, tabulating_bins(aligned), average_over), sigmas, signal_power, transfer
     )
 
 
@@ -100,7 +101,7 @@ def prepared(
     return levelled(aligned, sigmas), sigmas
 
 
-def fine_bins(aligned: AlignedCubes) -> Binning:
+def tabulating_bins(aligned: AlignedCubes) -> Binning:
     """Return the bins in which a smooth covariance is tabulated."""
     grid = aligned.grid
     return Binning(grid, tuple(BinAxis(name, fine_edges(grid, name)) for name in CYLINDRICAL))
@@ -138,7 +139,7 @@ def fitted_covariance(
     described = {
         "signal_power": ((*kept, *CYLINDRICAL), signal, unit, "the signal's power, as observed"),
         "response": ((*kept, *CYLINDRICAL), response, "1", "share of a source's amplitude"),
-        "line_width": (kept, found.width * np.sqrt(8 * np.log(2)), "Mpc", "FWHM of the line"),
+        "line_width": (kept, found.width * np.sqrt(FWHM_SQUARED), "Mpc", "FWHM of the line"),
         "significance": ((*kept, tracer), found.significance, "1", "detection, in sigma"),
     }
     variables = {

@@ -14,20 +14,21 @@ from xlim._limits import require_memory
 from xlim._provenance import recorded
 from xlim._types import Names, Numbers, PerVoxel, PowerLike
 from xlim.cube.aligned import AlignedCubes, float_type
-from xlim.cube.beam import without_beam
+from xlim.cube.beam import FWHM_SQUARED, without_beam
 from xlim.cube.dataset import DEFAULT_CUBE, NOT_TRACERS
+from xlim.cube.shot_noise import is_gridded_catalog
 from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.grid import ModeFunction
 from xlim.observe.transfer import power_share, root_of
-from xlim.reconstruct.filters import aligned_tracers, lcb
+from xlim.reconstruct.filters import aligned_tracers, lcb, with_extras_of
 from xlim.reconstruct.fitted.galaxy_fluxes import EMPTY, FieldFit, FieldSources
 from xlim.reconstruct.fitted.shrinkage import Measured, shrink
 from xlim.reconstruct.fitted.smooth_covariance import (
     beam_power,
-    fine_bins,
     fitted_covariance,
     prepared,
+    tabulating_bins,
 )
 from xlim.reconstruct.linear.guards import DETECTION
 from xlim.reconstruct.linear.weights import regression
@@ -104,8 +105,11 @@ def fit_sources(
         raise ValueError("periodic is for the posterior. Give noise= too, or leave it out.")
     dataset = _loaded(aligned_tracers(dataset, target, tracers))
     aligned, sigmas = prepared(dataset, target, list(dataset), signal_power, noise)
-    estimate = Estimate(aligned, fine_bins(aligned), average_over)
-    catalogs = _catalogs(aligned)
+    estimate = Estimate(aligned, tabulating_bins(aligned), average_over)
+    # Before any channel's offset is removed, which would fill its empty voxels.
+    catalogs = _catalogs(
+        with_extras_of(aligned_tracers(dataset, target, list(dataset)), signal_power)
+    )
     fit = fitted_covariance(estimate, sigmas, signal_power, transfer).compute()
     gain = beam_power(aligned) ** 0.5
     if transfer is not None:
@@ -135,7 +139,7 @@ class _Sources:
         estimate: Estimate,
         fit: xr.Dataset,
         sigma: Numbers | None,
-        catalogs: list[int],
+        catalogs: dict[int, Numbers],
         gain: Numbers,
     ) -> None:
         aligned, self._estimate = estimate.aligned, estimate
@@ -163,7 +167,7 @@ class _Sources:
         excess, scatter, sigmas = shrink(
             Measured._make(map(np.concatenate, zip(*measured, strict=True)))
         )
-        is_found = min(sigmas, fit["significance"].values[self._catalogs].max()) >= DETECTION
+        is_found = min(sigmas, fit["significance"].values[list(self._catalogs)].max()) >= DETECTION
         self.scatter[group], self.significance[group] = scatter * is_found, sigmas
         parts = np.split(excess * is_found, np.cumsum([len(each.excess) for each in measured])[:-1])
         for place, field, part in zip(places, fields, parts, strict=True):
@@ -176,7 +180,7 @@ class _Sources:
         def here(values: Any) -> Numbers:
             return np.broadcast_to(values, self.painted.shape)[place]
 
-        width = float(fit["line_width"]) / np.sqrt(8 * np.log(2))
+        width = float(fit["line_width"]) / np.sqrt(FWHM_SQUARED)
         line = np.exp(-((aligned.grid.wavenumbers(0)[:, None, None] * width) ** 2) / 2)
         power = fit["power"].transpose(*CYLINDRICAL, *PAIR_DIMS).values
         smooth = FieldFit(
@@ -187,7 +191,8 @@ class _Sources:
             (self._gain * line).astype(self.painted.dtype),
         )
         sigma = None if self._sigma is None else here(self._sigma)
-        return FieldSources([here(each) for each in aligned.arrays], sigma, self._catalogs, smooth)
+        catalogs = {n: here(each) for n, each in self._catalogs.items()}
+        return FieldSources([here(each) for each in aligned.arrays], sigma, catalogs, smooth)
 
 
 def _places(sizes: Mapping[Hashable, int]) -> list[dict[Hashable, int]]:
@@ -200,17 +205,20 @@ def _loaded(aligned: AlignedCubes) -> xr.Dataset:
     return xr.Dataset({cube.name: cube for cube in aligned.cubes}).compute()
 
 
-def _catalogs(aligned: AlignedCubes) -> list[int]:
-    """Return the numbers of the tracers that are gridded catalogues, with empty voxels."""
-    numbers = [
-        n
+def _catalogs(aligned: AlignedCubes) -> dict[int, Numbers]:
+    """Return the tracers that are gridded catalogues with empty voxels, by their numbers."""
+    numbers = {
+        n: aligned.array(cube)
         for n, cube in enumerate(aligned.cubes)
-        if n and "n_objects" in cube.attrs and (cube.values < EMPTY).any()
-    ]
+        if n
+        and is_gridded_catalog(cube)
+        and "assignment" not in cube.attrs
+        and (cube.values < EMPTY).any()
+    }
     if not numbers:
         raise ValueError(
-            "fit_sources needs a tracer as grid_catalog gives it, with -1 in its empty voxels. For "
-            "another line, or a catalogue that is smoothed or fills every voxel, use "
+            "fit_sources needs a tracer as grid_catalog gives it: in nearest cells, some empty. "
+            "For another line, or a catalogue that is smoothed or fills every voxel, use "
             "fit_covariance."
         )
     return numbers

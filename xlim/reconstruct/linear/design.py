@@ -65,7 +65,7 @@ def design_filter(
     Parameters
     ----------
     covariance : Dataset
-        From `covariance` or `model_covariance`.
+        From `covariance`, `model_covariance` or `fit_covariance`.
     target : str
     tracers : list of str, optional
         The other tracers to use; by default all. With none the filter is Wiener's.
@@ -148,6 +148,17 @@ class Assumptions:
         return isinstance(self.signal_power, str) and self.signal_power == "cross"
 
 
+def signal_kind(signal_power: PowerLike | None, count: int) -> str:
+    """Say whether the signal's power is given, is from the crosses, or is all the target's."""
+    if not (isinstance(signal_power, str) and signal_power == "cross"):
+        return "all" if signal_power is None else "given"
+    if count < 3:
+        raise ValueError(
+            Advice(Fix.SET_SIGNAL_POWER, "='cross' needs two or more tracers besides the target.")
+        )
+    return "cross"
+
+
 def with_target_first(target: Hashable, tracers: Names, default: list[Any]) -> list[Hashable]:
     """Return the target, then the other tracers."""
     others = default if tracers is None else as_names(tracers)
@@ -162,13 +173,7 @@ def design(
         covariance, with_target_first(target, tracers, tracer_names(covariance))
     )
     names, units, bins = tracer_names(covariance), tracer_units(covariance), bin_dims(covariance)
-    if assumptions.from_crosses and len(names) < 3:
-        raise ValueError(
-            Advice(
-                Fix.SET_SIGNAL_POWER,
-                "='cross' needs two or more tracers besides the target.",
-            )
-        )
+    signal_kind(assumptions.signal_power, len(names))
     unit = power_units(units[0], units[0]) if units else None
     k_range = parse_k_range(assumptions.k_range, h_of(covariance))
     given = {
@@ -348,12 +353,7 @@ class _Solver:
                     )
                 )
         if "noise_power" in given and (given["noise_power"] < 0).any():
-            raise ValueError(
-                Advice(
-                    Fix.SET_NOISE_POWER,
-                    " must not be negative.",
-                )
-            )
+            raise ValueError(Advice(Fix.SET_NOISE_POWER, " must not be negative."))
 
     def _signal_and_total(
         self, power: Numbers, given: dict[str, Numbers]

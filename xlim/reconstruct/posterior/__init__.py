@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xlim._advice import Advice, Fix
 from xlim._limits import require_memory
 from xlim._provenance import recorded
 from xlim._random import entropy_of
@@ -25,7 +24,7 @@ from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
-from xlim.reconstruct.linear.design import with_target_first
+from xlim.reconstruct.linear.design import signal_kind, with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
 from xlim.reconstruct.posterior.lost_modes import without_foregrounds
 from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
@@ -187,20 +186,6 @@ def _warn_of_missing_modes(binning: Binning) -> None:
             f"{missing} modes lie outside the bins. The samples and their error leave those out, "
             "so they are too small for the whole map. The default bins cover every mode."
         )
-
-
-def signal_kind(signal_power: PowerLike | None, count: int) -> str:
-    """Say whether the signal's power is given, is from the crosses, or is all the target's."""
-    if not (isinstance(signal_power, str) and signal_power == "cross"):
-        return "all" if signal_power is None else "given"
-    if count < 3:
-        raise ValueError(
-            Advice(
-                Fix.SET_SIGNAL_POWER,
-                "='cross' needs two or more tracers besides the target.",
-            )
-        )
-    return "cross"
 
 
 def _powers(
