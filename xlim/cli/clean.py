@@ -45,10 +45,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     inputs.add_weights(parser)
     arguments.add_overwrite(parser)
-    group = parser.add_argument_group("the transfer, in cylindrical bins on a flat sky")
+    group = parser.add_argument_group("the transfer")
     group.add_argument("--model", metavar="POWER", help=f"of the signal: {inputs.POWER_HELP}")
     group.add_argument("--splits", nargs="+", metavar="DIM", help="dimensions that see one sky")
-    group.add_argument("--mocks", type=int, default=20, metavar="N", help="default: 20")
+    group.add_argument("--mocks", type=int, metavar="N", help="default: 20")
     arguments.add_sky(group)
     group.add_argument("--seed", type=int, help="for the mocks")
     arguments.add_metadata(parser)
@@ -63,8 +63,9 @@ def run(args: argparse.Namespace) -> None:
     transfer_path = f"{stem}_transfer.nc" if args.model else None
     is_fits = outputs.is_fits(args.output)
     arguments.check_outputs([args.output, modes_path, transfer_path, f"{stem}.png"], args)
-    if args.splits and not args.model:
-        raise ValueError("--splits is for the transfer, which needs --model.")
+    for name in "splits", "mocks", "sky", "seed":
+        if getattr(args, name) is not None and not args.model:
+            raise ValueError(f"--{name} is for the transfer, which needs --model.")
     cube = arguments.open_main(args.cube, args)
     noise = inputs.noise_of(cube, args) if args.noise else None
     weights, model = inputs.weights_of(noise, args), inputs.open_power(args.model, cube)
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
             sky=args.sky or "flat",
             weights=weights,
             splits=args.splits,
-            n_mocks=args.mocks,
+            n_mocks=20 if args.mocks is None else args.mocks,
             seed=args.seed,
         )
         outputs.save(transfer, transfer_path)
