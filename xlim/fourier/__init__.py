@@ -1,1 +1,1 @@
-"""FFTs, mode bins and out-of-core staging, on arrays shaped (..., line of sight, y, x)."""
+"""Transforms, weights and bins, on plain arrays."""

@@ -90,11 +90,7 @@ def band_powers(
     """
     if errors not in ("window", "jackknife"):
         raise ValueError(
-            Advice(
-                "Band powers take ",
-                Fix.USE_WINDOW,
-                f" or 'jackknife', not {errors!r}.",
-            )
+            Advice("Band powers take ", Fix.USE_WINDOW, f" or 'jackknife', not {errors!r}.")
         )
     crossing = crossing_of(cube, other, splits, weights, sky)
     asked = Estimate(crossing.aligned, bins, average_over)

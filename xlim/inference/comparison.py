@@ -89,19 +89,11 @@ def _of_field(
         raise ValueError(_OTHER_WEIGHTS.format(name))
     used = used & np.isfinite(power.ravel())
     if not used.any():
-        raise ValueError(
-            Advice(
-                "The spectrum is NaN in every bin of ",
-                Fix.SET_K_RANGE,
-                ".",
-            )
-        )
+        raise ValueError(Advice("The spectrum is NaN in every bin of ", Fix.SET_K_RANGE, "."))
     if not np.isfinite(model.ravel()[used]).all():
         raise ValueError(
             Advice(
-                f"{name} is not finite in every bin. Extend it, or narrow ",
-                Fix.SET_K_RANGE,
-                ".",
+                f"{name} is not finite in every bin. Extend it, or narrow ", Fix.SET_K_RANGE, "."
             )
         )
     if covariance.ndim == power.ndim:

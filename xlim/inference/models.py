@@ -27,7 +27,7 @@ TransferLike: TypeAlias = "ModeFunction | xr.Dataset | Sequence[ModeFunction | N
 def model_function(model: PowerLike, like: xr.Dataset) -> tuple[ModeFunction, Axes]:
     """Read a model in the unit of a spectrum. One that is binned comes with its bins.
 
-    Beyond its last bin or row, a model keeps its last value.
+    A table must cover the spectrum's bins. Beyond its own ends, a model keeps its last value.
     """
     units = like["power"].attrs["units"]
     if callable(model):

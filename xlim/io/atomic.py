@@ -39,9 +39,8 @@ def replacing(path: PathLike, size: int, *, overwrite: bool, folder: bool = Fals
             yield draft
         except BaseException as error:
             cause = _write_failure(error, drafts)
-            with contextlib.suppress(
-                OSError
-            ):  # HDF5 may be unable to close it, and so keep its space
+            # HDF5 may be unable to close it, and so keep its space.
+            with contextlib.suppress(OSError):
                 os.truncate(draft, 0)
             if cause is None:
                 raise

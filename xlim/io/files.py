@@ -69,8 +69,7 @@ def format_of(path: str) -> str:
         raise FileError(
             path,
             "is a pickle, which could run any code, so xlim does not open it. Where you trust it, "
-            "as "
-            "with a MeerKLASS UHF map, load it yourself and save its arrays as FITS or NetCDF.",
+            "as with a MeerKLASS UHF map, load it and save its arrays as FITS or NetCDF.",
         )
     kind = next((kind for magic, kind in _SIGNATURES.items() if start.startswith(magic)), "text")
     if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):

@@ -199,9 +199,8 @@ def halo_lightcone(
             mean += field * (share[:, group].sum(axis=1) / plane).astype(np.float32)[:, None, None]
     cells, bins = map(np.concatenate, zip(*drawn, strict=True))
     voxels = np.array(np.unravel_index(cells, aligned.grid.shape), np.float32)
-    voxels += 0.998 * (
-        generator.random(voxels.shape, np.float32) - 0.5
-    )  # safely inside, in single precision
+    # Safely inside their voxels, in single precision.
+    voxels += 0.998 * (generator.random(voxels.shape, np.float32) - 0.5)
     if linear:
         moves = linear.displacements(redshifts)
         voxels = moved_points(voxels, cells, moves)

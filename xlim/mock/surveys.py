@@ -31,9 +31,7 @@ from xlim.options import positive_integer
 # CALIBRATED: the paper does not fix these inputs, so each was set to give one of its numbers.
 _LAE_EXTINCTION = 2.31  # mag, for 8,100 LAEs
 _CII_AMPLITUDE = 0.45  # for interlopers with ten times the signal's power
-_HIGH_Z_CO_AMPLITUDE = (
-    1.45  # for a signal-to-noise ratio of 52 in the Ku band, with lognormal halos
-)
+_HIGH_Z_CO_AMPLITUDE = 1.45  # for a signal-to-noise of 52 in the Ku band, with lognormal halos
 
 _SAMPLES: dict[str, dict[str, Any]] = {
     "3e12": {"min_mass": 3e12},

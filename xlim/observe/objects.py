@@ -126,8 +126,7 @@ def warn_if_in_a_corner(catalog: Any, objects: Objects, template: AlignedCubes) 
         warn(
             f"The catalogue fills only a corner of the box, {reach.max():.0%} of each side. Its "
             f"columns have no unit, and are taken to be in {unit}. If they are in Mpc/h, say so, "
-            "as "
-            "with catalog['x'].unit or a heading 'x (Mpc/h)'."
+            "as with catalog['x'].unit or a heading 'x (Mpc/h)'."
         )
 
 

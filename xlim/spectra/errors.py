@@ -52,13 +52,7 @@ class Method(NamedTuple):
             raise ValueError(f"errors={errors!r} takes up to {_MOST_BINS} bins. Use wider ones.")
         if errors != "jackknife":
             if patches is not None:
-                raise ValueError(
-                    Advice(
-                        "patches is for ",
-                        Fix.USE_JACKKNIFE,
-                        ".",
-                    )
-                )
+                raise ValueError(Advice("patches is for ", Fix.USE_JACKKNIFE, "."))
             return cls(errors, 0)
         default = jackknife.default_patches(binning)
         count = default if patches is None else positive_integer(patches, "patches")

@@ -44,8 +44,7 @@ class Estimate:
         ):
             warn(
                 "Cylindrical bins take one line of sight for the whole field, which is too wide "
-                "for "
-                "that. Use multipoles, which follow each voxel's own."
+                "for that. Use multipoles, which follow each voxel's own."
             )
         self.pooled = aligned.pooled_dims(average_over)
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]

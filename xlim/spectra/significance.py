@@ -68,13 +68,7 @@ def signal_to_noise(
         raise TypeError("signal_to_noise takes a spectrum: a Dataset with 'power' and 'error'.")
     if signal_power is not None and noise_power is not None:
         raise ValueError(
-            Advice(
-                "Give ",
-                Fix.SET_SIGNAL_POWER,
-                " or ",
-                Fix.SET_NOISE_POWER,
-                ", not both.",
-            )
+            Advice("Give ", Fix.SET_SIGNAL_POWER, " or ", Fix.SET_NOISE_POWER, ", not both.")
         )
     power, error, units = spectrum["power"], spectrum["error"], spectrum["power"].attrs.get("units")
     if noise_power is not None:
@@ -110,10 +104,6 @@ def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
     inside = (magnitude(spectrum) >= lower) & (magnitude(spectrum) < upper)
     if not inside.any():
         raise ValueError(
-            Advice(
-                "No bin lies in ",
-                Fix.SET_K_RANGE,
-                f", {lower:g} to {upper:g} 1/Mpc.",
-            )
+            Advice("No bin lies in ", Fix.SET_K_RANGE, f", {lower:g} to {upper:g} 1/Mpc.")
         )
     return inside

@@ -346,6 +346,5 @@ def _require_no_swallowed_row(rows: pd.DataFrame, header: _Header) -> None:
             if isinstance(cell, str) and any(map(header.fits, cell.split("\n")[1:])):
                 raise ValueError(
                     f"in row {row + 1}, a quotation mark in {name!r} opens a cell that runs over "
-                    "the "
-                    "next rows. Remove it, or close it."
+                    "the next rows. Remove it, or close it."
                 )
