@@ -10,9 +10,22 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
     "sphinx_autosummary_accessors",
+    "sphinx_gallery.gen_gallery",
 ]
 templates_path = [sphinx_autosummary_accessors.templates_path]
 myst_heading_anchors = 2
+myst_enable_extensions = ["dollarmath"]
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples/gallery",
+    "gallery_dirs": "gallery",
+    "filename_pattern": ".*",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "ignore_repr_types": "matplotlib",
+    "remove_config_comments": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 default_role = "code"
