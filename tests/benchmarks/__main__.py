@@ -18,6 +18,7 @@ for name in sys.argv[1:] or [
     "inputs",
     "guards",
     "calibration",
+    "error_bars",
 ]:
     print(f"\n{name}")
     importlib.import_module(f"tests.benchmarks.{name}").run()
