@@ -11,20 +11,29 @@ from tests.support import ROOT, public, quiet
 from xlim.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-
-
-@quiet
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+# Code, and what the page says that it prints.
+BLOCK = re.compile(
+    r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE
 )
-def test_the_code_of_a_page_runs(page):
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.name == "README.md" else quiet)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+)
+def test_the_code_of_a_page_runs_and_prints_what_it_says(page, capsys):
     names = {}
-    for language, code in BLOCK.findall(page.read_text()):
+    for language, code, shown in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
         for command in re.findall(r"^\$ xlim (.*)", code.replace("\\\n", ""), re.MULTILINE):
             assert main(shlex.split(command)) == 0, command
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
