@@ -109,7 +109,7 @@ def test_a_template_that_does_not_match_is_refused(errors):
     line, options = SURVEY.arguments("cross", *(each[0] for each in SURVEY.draw(1, 0)))
     cases = {
         "other bins": SURVEY.expect("cross", bins=4),
-        "uK2": SURVEY.expect("auto"),
+        "other=": SURVEY.expect("auto"),
         "other weights": line.lim.expected_spectrum(model, other=options["other"]),
         "0 in every bin": 0,
         "not finite": template.assign(power=template.power.where(template.k < 0.3)),

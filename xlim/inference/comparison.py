@@ -12,12 +12,13 @@ import xarray as xr
 from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
 from xlim.inference.likelihood import FIXED_ERRORS, Bins
-from xlim.spectra.bins import OTHER, bin_dims, has_bins, has_edges
+from xlim.spectra.bins import OTHER, bin_dims, has_bins, has_edges, span_of
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors import counts_of
 from xlim.spectra.jackknife import N_TRENDS
 from xlim.spectra.per_bin import per_bin, same_bins
 from xlim.spectra.significance import bins_within
+from xlim.spectra.stated_noise import warn_if_implausible
 
 _ALIKE = 0.5
 _SAME_VOLUME = 0.02
@@ -38,21 +39,28 @@ def compared(
 ) -> xr.Dataset:
     """Apply a method of `Bins` to each of a spectrum's fields, and label its ``outputs``."""
     if not isinstance(spectrum, xr.Dataset) or not {"power", "error"} <= set(spectrum):
-        raise TypeError("Expected a measured spectrum: a Dataset with 'power' and 'error'.")
+        raise TypeError(
+            "The measured spectrum comes first: a Dataset with 'power' and 'error'. Any model "
+            "follows it."
+        )
     dims, counts = bin_dims(spectrum), counts_of(_estimator(spectrum))
     if np.any(spectrum.coords.get("multipole", 0)):
         counts = FIXED_ERRORS  # a higher multipole's errors come from the monopole, not from itself
+    if noise_power is not None and _estimator(spectrum).get("estimator", "auto") != "auto":
+        raise ValueError(
+            "Independent noise adds nothing to a cross or split spectrum. Leave noise_power out."
+        )
+    noise = _in_bins(0.0 if noise_power is None else noise_power, spectrum, "noise_power")
     power = spectrum["power"].variable
-    if noise_power is not None:
-        power = power - _in_bins(noise_power, spectrum, "noise_power")
     covariance, others = _covariance(spectrum)
     volumes = _volumes(spectrum, model, name)
-    inputs = power, _total(spectrum, counts), _in_bins(model, spectrum, name), covariance, *volumes
-    cores = [dims, dims, dims, (*dims, *others), (), ()]
+    total, expected = _total(spectrum, counts), _in_bins(model, spectrum, name)
+    inputs = power, noise, total, expected, covariance, *volumes
+    cores = [dims, dims, dims, dims, (*dims, *others), (), ()]
     freedom = spectrum.attrs.get("n_patches", np.inf) - N_TRENDS
     used = bins_within(spectrum, k_range).transpose(*dims).values.ravel()
     results = xr.apply_ufunc(
-        functools.partial(_of_field, method, name, used, counts, freedom),
+        functools.partial(_of_field, method, name, span_of(spectrum), used, counts, freedom),
         *(
             v.chunk(dict.fromkeys(core, -1)) if v.chunks else v
             for v, core in zip(inputs, cores, strict=True)
@@ -76,10 +84,12 @@ def compared(
 def _of_field(
     method: Callable[[Bins, Numbers], Sequence[Any]],
     name: str,
+    span: str,
     used: Numbers,
     counts: tuple[float, float],
     freedom: float,
     power: Numbers,
+    noise: Numbers,
     total: Numbers,
     model: Numbers,
     covariance: Numbers,
@@ -87,20 +97,25 @@ def _of_field(
 ) -> tuple[Any, ...]:
     if abs(volumes[0] / volumes[1] - 1) > _SAME_VOLUME:
         raise ValueError(_OTHER_WEIGHTS.format(name))
-    used = used & np.isfinite(power.ravel())
+    used = used & np.isfinite(power - noise).ravel()
     if not used.any():
         raise ValueError(Advice("The spectrum is NaN in every bin of ", Fix.SET_K_RANGE, "."))
     if not np.isfinite(model.ravel()[used]).all():
         raise ValueError(
             Advice(
-                f"{name} is not finite in every bin. Extend it, or narrow ", Fix.SET_K_RANGE, "."
+                f"{name} is not finite in every bin, {span}. Extend it, or narrow ",
+                Fix.SET_K_RANGE,
+                ".",
             )
         )
     if covariance.ndim == power.ndim:
         matrix = np.diag(covariance.ravel()[used])
     else:
         matrix = covariance.reshape(used.size, -1)[np.ix_(used, used)]
-    bins = Bins.of(power.ravel()[used], total.ravel()[used], matrix, counts, freedom)
+    power, noise, total = (each.ravel()[used] for each in (power, noise, total))
+    bins = Bins.of(power - noise, total, matrix, counts, freedom)
+    if counts != FIXED_ERRORS:
+        warn_if_implausible(power, bins.error, noise, "the map")
     return tuple(method(bins, model.ravel()[used]))
 
 
@@ -132,6 +147,12 @@ def _in_bins(model: PowerLike, spectrum: xr.Dataset, name: str) -> xr.Variable:
             raise ValueError(
                 f"{name} has the window and the beams in it, but band powers have them undone. "
                 "Give the model itself."
+            )
+        kinds = [each.attrs.get("estimator") for each in (model, spectrum)]
+        if model.attrs.get("stage") == "expected" and all(kinds) and kinds.count("cross") == 1:
+            raise ValueError(
+                f"{name} is for the {kinds[0]} spectrum, not the {kinds[1]} spectrum. Give "
+                "expected_spectrum other= for a cross spectrum, and only then."
             )
     return per_bin(model, spectrum, spectrum["power"].attrs.get("units"), name)
 

@@ -155,3 +155,9 @@ def _checked(edges: Numbers, name: str) -> tuple[float, ...]:
 def _require_few(count: int) -> None:
     if count > MAX_BINS:
         raise ValueError(f"{count} bins are over the limit of {MAX_BINS}. Use wider ones.")
+
+
+def span_of(spectrum: xr.Dataset) -> str:
+    """Say which wavenumbers a spectrum's bins have."""
+    k = magnitude(spectrum).values
+    return f"from k = {np.nanmin(k):.3g} to {np.nanmax(k):.3g} 1/Mpc"

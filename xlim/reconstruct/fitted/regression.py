@@ -21,6 +21,7 @@ from xlim.reconstruct.fitted import smoothing
 from xlim.reconstruct.fitted.smoothing import Features, Ridge
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import signal_from_crosses
+from xlim.spectra.stated_noise import warn_if_implausible
 
 _WIDTHS = np.append(0, np.geomspace(0.25, 16, 10))  # sigmas, in channels
 _LEAST_LEFT = 1e-9  # of a tracer's power, so that a copy of another can be told from nothing
@@ -67,6 +68,7 @@ class SmoothModel:
 
     def _field(self, power: Numbers, error: Numbers, noise: Numbers, signal: Numbers) -> Fitted:
         power, error, noise = map(np.nan_to_num, (power, error, noise))
+        warn_if_implausible(power[:, 0, 0], error[:, 0, 0], noise[0], "the target")
         smooth, count, width = np.zeros(power.shape), power.shape[-1], 0.0
         sigmas, left = np.full(count, np.nan), np.zeros(len(power))
         for n in reversed(range(count)):

@@ -16,6 +16,7 @@ from xlim._types import Numbers
 from xlim.reconstruct.linear.weights import regression
 
 _ROUNDING = 1e-6
+_FAR = 1e3  # sigma outside a limit, at which the mean is that limit and the formula has no digits
 
 
 class Prior(NamedTuple):
@@ -80,6 +81,7 @@ def plausible(
 def _truncated_mean(mean: Numbers, sigma: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
     """Return the mean of a normal distribution between two limits."""
     result, spread = np.clip(mean, lower, upper), (sigma > 0) & (upper - lower > 1e-3 * sigma)
+    spread &= np.abs(mean - result) < _FAR * sigma
     a, b = ((limit - mean)[spread] / sigma[spread] for limit in (lower, upper))
     # The logarithm of the mass between the limits holds far into the tails.
     mass = scipy.special.log_ndtr(np.minimum(b, -a))

@@ -27,6 +27,7 @@ from xlim.reconstruct.linear import guards
 from xlim.reconstruct.posterior.lost_modes import as_if_whole, survival
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, require_known
+from xlim.spectra.stated_noise import warn_if_implausible
 from xlim.spectra.statistics import Spectrum
 from xlim.spectra.zero_levels import offsets_to_remove
 
@@ -182,15 +183,17 @@ def _less_noise(
         guards.warn_if_undetected(guards.significance(chi2, modes), names)
     result[..., own, own] -= noise[..., None, :]
     is_sure = shares.swapaxes(-1, -2) > _NEARLY_WHOLE
-    _warn_if_overstated(
+    _warn_if_misstated(
         power[..., own, own], error[..., own, own] * is_sure, noise[..., None, :], names
     )
     return result, doubt, detection
 
 
-def _warn_if_overstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:
+def _warn_if_misstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:
     # A tenth is allowed for, since cloud-in-cell and a map-maker both smooth the noise a little.
     too_low = (error > 0) & (power + _OVERSTATED * error < 0.9 * noise)
+    if not too_low[..., 0].any():
+        warn_if_implausible(power[..., 0], error[..., 0], noise[..., 0], repr(names[0]))
     for number in np.flatnonzero(too_low.reshape(-1, len(names)).any(axis=0)):
         warn(
             f"On some scales {names[number]!r} has less power than its stated noise alone would "
