@@ -24,6 +24,8 @@ class Fix(enum.Enum):
     SET_PATCHES = "patches="
     SET_SIGNAL_POWER = "signal_power"
     SET_NOISE_POWER = "noise_power"
+    SET_TRANSFER = "transfer=, from measure_transfer"
+    DROP_EMPTY = "drop them with cube.dropna(dim, how='all')"
     USE_CURVED_SKY = 'sky="curved"'
     USE_WINDOW = "errors='window'"
     USE_JACKKNIFE = "errors='jackknife'"

@@ -36,6 +36,11 @@ def recorded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     return recording
 
 
+def came_from(result: xr.DataArray, function: str) -> bool:
+    """Return whether a function is among those that made a result."""
+    return f": {function}(" in str(result.attrs.get(MADE_BY, ""))
+
+
 def _brief(value: Any) -> str:
     """Spell out a small argument, and name a large one without reading it."""
     if isinstance(value, xr.DataArray):

@@ -188,3 +188,28 @@ def test_a_pair_of_weights_may_each_span_any_axes():
     assert_close(
         measured(cube, lambda c: c / 2, weights=(1 + cube.y, None), bins=1).cross.values, 0.5, 1e-4
     )
+
+
+def test_a_transfer_serves_other_bins_only_if_it_is_cylindrical():
+    cube = box((12, 12, 12))
+    loss, shells = (measured(cube, high_pass, bins=bins) for bins in (None, [0.2, 0.4, 0.6, 0.9]))
+    assert loss.cross.dims == ("k_perp", "k_par")
+    kept = cube.lim.expected_spectrum(1, transfer=shells, bins=[0.4, 0.6], periodic=True)
+    assert_close(kept.power.values, shells.auto.values[1:2], 1e-3)
+    for options in {"bins": [0.2, 0.6]}, {"bins": [0.4, 0.5]}, {"bins": CYLINDRICAL}:
+        with pytest.raises(ValueError, match="same bins"):
+            cube.lim.band_powers(transfer=shells, **options)
+    with pytest.raises(ValueError, match="only a monopole"):
+        cube.lim.expected_spectrum(1, transfer=shells, bins=shells, multipoles=[0, 2])
+
+
+def test_a_loss_that_would_go_unmeasured_is_reported():
+    clean = SURVEY.clean(DIRTY)
+    with pytest.raises(ValueError, match="must use the cube"):
+        measured(pipeline=lambda _: clean)
+    with pytest.warns(xlim.XlimWarning, match="cleaned already"):
+        measured(clean, lambda cube: cube, bins=EDGES)
+    with pytest.warns(xlim.XlimWarning, match="took signal too"):
+        clean.lim.expected_spectrum(model)
+    with pytest.warns(xlim.XlimWarning, match="took signal too"):
+        clean.lim.band_powers(bins=EDGES)

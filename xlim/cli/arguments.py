@@ -51,7 +51,7 @@ def add_metadata(parser: argparse.ArgumentParser) -> None:
 def add_bins(parser: argparse.ArgumentParser) -> None:
     """Add the options that choose bins and pool fields."""
     parser.add_argument(
-        "--bins", type=_bins, help="a number of bins, or their edges in 1/Mpc: 0.05,0.1,0.3"
+        "--bins", type=bins_in, help="a number of bins, or their edges in 1/Mpc: 0.05,0.1,0.3"
     )
     parser.add_argument("--cylindrical", action="store_true", help="bin in k_perp and k_par")
     parser.add_argument(
@@ -137,7 +137,8 @@ def check_outputs(paths: Iterable[str | None], args: argparse.Namespace) -> None
         raise ValueError("Two outputs have the same path. Give each its own.")
 
 
-def _bins(text: str) -> int | list[float]:
+def bins_in(text: str) -> int | list[float]:
+    """Read a number of bins, or their edges."""
     try:
         return [float(edge) for edge in text.split(",")] if "," in text else int(text)
     except ValueError:

@@ -49,6 +49,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--model", metavar="POWER", help=f"of the signal: {inputs.POWER_HELP}")
     group.add_argument("--splits", nargs="+", metavar="DIM", help="dimensions that see one sky")
     group.add_argument("--mocks", type=int, metavar="N", help="default: 20")
+    group.add_argument(
+        "--bins", type=arguments.bins_in, help="on a curved sky, those that the spectrum will have"
+    )
     arguments.add_sky(group)
     group.add_argument("--seed", type=int, help="for the mocks")
     arguments.add_metadata(parser)
@@ -63,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
     transfer_path = f"{stem}_transfer.nc" if args.model else None
     is_fits = outputs.is_fits(args.output)
     arguments.check_outputs([args.output, modes_path, transfer_path, f"{stem}.png"], args)
-    for name in "splits", "mocks", "sky", "seed":
+    for name in "splits", "mocks", "bins", "sky", "seed":
         if getattr(args, name) is not None and not args.model:
             raise ValueError(f"--{name} is for the transfer, which needs --model.")
     cube = arguments.open_main(args.cube, args)
@@ -86,7 +89,7 @@ def run(args: argparse.Namespace) -> None:
             cube,
             functools.partial(remove_foregrounds, modes=given, weights=weights),
             model=model,
-            bins=None if args.sky == "curved" else {"k_perp": None, "k_par": None},
+            bins=args.bins,
             sky=args.sky or "flat",
             weights=weights,
             splits=args.splits,

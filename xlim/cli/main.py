@@ -40,6 +40,8 @@ _AS_FLAGS = {
     Fix.SET_PATCHES: "--patches",
     Fix.SET_SIGNAL_POWER: "--signal-power",
     Fix.SET_NOISE_POWER: "--noise-power",
+    Fix.SET_TRANSFER: "--transfer, from xlim clean --model",
+    Fix.DROP_EMPTY: "pool them with --average-over",
     Fix.USE_CURVED_SKY: "--sky curved",
     Fix.USE_WINDOW: "--errors window",
     Fix.USE_JACKKNIFE: "--errors jackknife",

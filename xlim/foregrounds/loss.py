@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from xlim._provenance import recorded
+from xlim._provenance import came_from, recorded
 from xlim._random import entropy_of, stream
 from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsLike
 from xlim._warning import warn
@@ -24,7 +24,7 @@ from xlim.cube.attributes import units_of
 from xlim.cube.beam import FWHM_SQUARED, beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
-from xlim.fourier.binning import Binning
+from xlim.fourier.binning import CYLINDRICAL, Binning
 from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction, scale
 from xlim.fourier.modes import Modes
@@ -79,8 +79,8 @@ def measure_transfer(
     model : number, array, function of k or of (k_perp, k_par), or spectrum
         The signal's power, before the cube's beam. Its shape matters little, and its scale less.
     bins, weights, sky
-        Those of the spectrum that is to be corrected. The default cylindrical bins, which here
-        resolve the lowest k_par, serve for any others.
+        Those of the spectrum that is to be corrected. On the flat sky the default bins are
+        cylindrical, resolve the lowest k_par and serve for any others. Spherical ones do not.
     splits : str or list of str, optional
         Dimensions whose entries see one sky, as for `split_spectrum`. Other fields are pooled.
     n_mocks : int
@@ -118,6 +118,12 @@ def measure_transfer(
     if positive_integer(n_mocks, "n_mocks") < 2:
         raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
     aligned = AlignedCubes([cube], sky)
+    if came_from(cube, "remove_foregrounds"):
+        warn(
+            "This cube has been cleaned already, and that loss is not measured. Give the cube as "
+            "the pipeline takes it, with its foregrounds."
+        )
+    bins = dict.fromkeys(CYLINDRICAL) if bins is None and sky == "flat" else bins
     if isinstance(bins, Mapping) and bins.get("k_par", 0) is None:
         # Cleaning takes all of one plane and little of the next, so their mean serves neither.
         bins = {**bins, "k_par": plane_edges(aligned.grid)}
@@ -252,6 +258,8 @@ def _labelled(sums: Numbers, like: xr.Dataset) -> xr.Dataset:
     n_modes, dims = like["n_modes"].values.ravel(), like["n_modes"].dims
     if not before.any():
         raise ValueError("The model has no power in any bin.")
+    if not after.any():
+        raise ValueError("Nothing of a mock survives. The pipeline must use the cube it is given.")
     total = np.where(before.mean(axis=0) > 0, before.mean(axis=0), np.nan)
     shares = after.mean(axis=0) / total
     scatter = (after - shares * before).std(axis=0, ddof=1) / total

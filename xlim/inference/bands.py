@@ -16,14 +16,15 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.inference.beams import beam_variances, damping
-from xlim.inference.models import TransferLike, opened, transfer_function
+from xlim.inference.models import TransferLike, check_transfer, opened, transfer_function
 from xlim.inference.response import Sky, responses, sky_grid_of
-from xlim.spectra.bins import covering
+from xlim.spectra.bins import bin_coords, covering
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.power import spectrum_of
 from xlim.spectra.rings import Axes, bin_means, bin_numbers, rings_of
+from xlim.spectra.stated_noise import warn_if_implausible
 from xlim.spectra.statistics import Spectrum
 
 _LEAST_SURVIVAL = 0.05
@@ -97,6 +98,7 @@ def band_powers(
     method, (binning, inner) = Method.of(errors, patches, asked.binning), covering(asked.binning)
     estimate = Estimate(crossing.aligned, binning, average_over)
     kept = transfer_function(transfer, other is not None)
+    check_transfer(transfer, cube, xr.Dataset(coords=bin_coords(asked.binning)))
     survival = _survival(crossing, binning, kept)
     solved = np.flatnonzero(survival > _LOST)
     if not (survival[inner] >= _LEAST_SURVIVAL).any():
@@ -111,11 +113,11 @@ def band_powers(
     one, two = Output("a", {"a": inner.size}), Output("a b", {"a": inner.size, "b": inner.size})
     step = Step(
         functools.partial(_undone, solved, shown),
-        ["band bin", "bin", "bin", "bin other"],
+        ["band bin", "bin", "bin", "bin", "bin other"],
         (one, one, two),
     )
     power, total, covariance = step(
-        response.power, power - response.noise, scatter.total, scatter.covariance
+        response.power, power, response.noise, scatter.total, scatter.covariance
     )
     result = asked.dataset(Spectrum(power, power), crossing.units)
     result = with_errors(result, asked, BinErrors(covariance, total, scatter.volume))
@@ -184,9 +186,13 @@ def _undone(
     shown: Numbers,
     response: Numbers,
     power: Numbers,
+    noise: Numbers,
     total: Numbers,
     covariance: Numbers,
 ) -> tuple[Numbers, Numbers, Numbers]:
+    error = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).clip(0))
+    warn_if_implausible(power, error, noise, "the cube")
+    power = power - noise
     coupling = response[..., solved].swapaxes(-1, -2)
     own = np.abs(np.diagonal(coupling, axis1=-2, axis2=-1))[..., None, :]
     if (np.linalg.cond(coupling / own) > _WORST_CONDITION).any():

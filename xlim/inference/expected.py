@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlim._provenance import recorded
 from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
-from xlim.inference.models import TransferLike, model_function, transfer_function
+from xlim.inference.models import TransferLike, check_transfer, model_function, transfer_function
 from xlim.inference.response import Sky, responses, sky_grid_of
 from xlim.spectra.crossing import crossing_of
 from xlim.spectra.estimate import Estimate
@@ -89,6 +89,7 @@ def expected_spectrum(
     function, cuts = model_function(model, like)
     kept = transfer_function(transfer, other is not None)
     grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, estimate.binning)
+    check_transfer(transfer, cube, like, by_angle=any(orders))
     found = [
         responses(crossing, estimate, Sky(grid, [function], kept, cuts, n), noise)
         for n in orders or [0]

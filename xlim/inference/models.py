@@ -9,15 +9,18 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._arithmetic import filled
+from xlim._provenance import came_from
 from xlim._types import Numbers, PowerLike
+from xlim._warning import warn
 from xlim.cube.attributes import h_of
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import BinAxis
 from xlim.fourier.grid import ModeFunction
 from xlim.observe.measured_transfer import MeasuredShare
 from xlim.observe.transfer import root_of
-from xlim.spectra.bins import bin_dims, has_edges, stored_axes
+from xlim.spectra.bins import bin_dims, has_edges, span_of, stored_axes
 from xlim.spectra.per_bin import evaluated, in_inverse_mpc, interpolated, per_bin
 from xlim.spectra.rings import Axes, bin_numbers
 
@@ -62,6 +65,24 @@ def transfer_function(transfer: TransferLike, is_cross: bool) -> ModeFunction | 
     return functools.partial(_kept, [each for each in given if each is not None])
 
 
+def check_transfer(
+    transfer: TransferLike, cube: xr.DataArray, like: xr.Dataset, *, by_angle: bool = False
+) -> None:
+    """Refuse a transfer that cannot serve these bins, and miss one that a cleaned cube needs."""
+    if transfer is None and came_from(cube, "remove_foregrounds"):
+        lost = "The cube's cleaning took signal too, which is not allowed for. Give "
+        warn(Advice(lost, Fix.SET_TRANSFER, "."))
+    if not isinstance(transfer, xr.Dataset) or "k_lower" not in transfer.coords:
+        return
+    (_, known), (name, wanted) = (next(iter(stored_axes(each))) for each in (transfer, like))
+    places = np.isclose(np.c_[list(wanted)], known, rtol=1e-6).nonzero()[1]
+    if by_angle or name != "k" or len(places) < len(wanted) or (np.diff(places) > 1).any():
+        raise ValueError(
+            "A transfer in spherical bins serves only a monopole in those same bins, since the "
+            "loss changes with direction. Measure it in cylindrical bins, or in this spectrum's."
+        )
+
+
 def opened(axes: Axes) -> Axes:
     """Stretch the outer bins over all wavenumbers."""
     return tuple(BinAxis(name, (0.0, *edges[1:-1], np.inf)) for name, edges in axes)
@@ -79,7 +100,9 @@ def _in_steps(
     table = values.transpose(*bins).values
     known = np.isfinite(table)
     if not (known.any() if has_gaps else known[like["n_modes"].values > 0].all()):
-        raise ValueError("The model must be finite in every bin. Extend it, or use fewer bins.")
+        raise ValueError(
+            f"The model must be finite in every bin, {span_of(like)}. Extend it, or use fewer bins."
+        )
     axes = opened(stored_axes(like))
     return functools.partial(_looked_up, axes, filled(table.ravel(), known)), axes
 
@@ -87,14 +110,20 @@ def _in_steps(
 def _called(
     function: Callable[..., Any], units: str, h: float, k_perp: Numbers, k_par: Numbers
 ) -> Numbers:
-    values, given = evaluated(function, k_perp, k_par, "model")
+    try:
+        values, given = evaluated(function, k_perp, k_par, "model")
+    except ValueError as error:  # as from an interpolator
+        raise _needed(np.hypot(k_perp, k_par), f"failed ({error})") from error
     if not np.isfinite(values).all():
-        k = np.hypot(k_perp, k_par)[~np.isfinite(values)]
-        raise ValueError(
-            f"The model is not finite from k = {k.min():.3g} to {k.max():.3g} 1/Mpc. It is needed "
-            "beyond the bins too, since a mask moves power into them."
-        )
+        raise _needed(np.hypot(k_perp, k_par)[~np.isfinite(values)], "is not finite")
     return values if given is None else values * conversion(str(given), units, "model", h=h)
+
+
+def _needed(k: Numbers, fault: str) -> ValueError:
+    return ValueError(
+        f"The model {fault} from k = {k.min():.3g} to {k.max():.3g} 1/Mpc. It is needed beyond "
+        "the bins too, since a mask moves power into them."
+    )
 
 
 def _looked_up(axes: Axes, table: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:
