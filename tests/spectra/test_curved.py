@@ -269,3 +269,14 @@ def test_a_quadrupole_is_not_compared_with_a_monopole():
     for spectrum, model in (found, 24), (found.sel(multipole=2), expected.sel(multipole=0)):
         with pytest.raises(ValueError, match="for the multipoles"):
             xlim.chi_squared(spectrum, model)
+
+
+@pytest.mark.parametrize("bins", [None, 4])
+def test_white_noise_has_no_quadrupole_in_the_bins_that_are_chosen(bins):
+    cube = box((48, 32, 32), spacing=(6.0, 2.0, 2.0))
+    found = cube.lim.power_spectrum(multipoles=[0, 2], bins=bins).sel(multipole=2)
+    assert found.k_upper.max() <= np.pi / 6 * (1 + 1e-9)
+    assert (abs(found.power) < 4 * found.error).all()
+    assert cube.lim.expected_spectrum(1, multipoles=[0, 2], bins=bins).k.equals(
+        found.k.drop_vars("multipole")
+    )

@@ -11,7 +11,7 @@ from xlim.inference.models import TransferLike, check_transfer, model_function, 
 from xlim.inference.response import Sky, responses, sky_grid_of
 from xlim.spectra.crossing import crossing_of
 from xlim.spectra.estimate import Estimate
-from xlim.spectra.multipoles import Multipoles, orders_of
+from xlim.spectra.multipoles import Multipoles, orders_of, whole_shells
 from xlim.spectra.statistics import Spectrum
 
 
@@ -81,6 +81,7 @@ def expected_spectrum(
     array([920., 640.])
     """
     crossing = crossing_of(cube, other, splits, weights, sky)
+    bins = whole_shells(bins, multipoles, crossing.aligned.grid)
     estimate = Estimate(crossing.aligned, bins, average_over)
     blank = np.zeros(
         (*(estimate.aligned.extra[dim] for dim in estimate.kept), estimate.binning.size)

@@ -75,7 +75,7 @@ def check_transfer(
     if not isinstance(transfer, xr.Dataset) or "k_lower" not in transfer.coords:
         return
     (_, known), (name, wanted) = (next(iter(stored_axes(each))) for each in (transfer, like))
-    places = np.isclose(np.c_[list(wanted)], known, rtol=1e-6).nonzero()[1]
+    places = np.isclose(np.c_[list(wanted)], known, rtol=1e-6).nonzero()[-1]
     if by_angle or name != "k" or len(places) < len(wanted) or (np.diff(places) > 1).any():
         raise ValueError(
             "A transfer in spherical bins serves only a monopole in those same bins, since the "

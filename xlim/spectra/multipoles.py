@@ -13,12 +13,15 @@ import scipy
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
-from xlim._types import Array, Numbers
+from xlim._types import Array, Bins, Numbers
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import SPHERICAL, Binning
+from xlim.fourier.edges import chosen_edges
+from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import Mixed
 from xlim.fourier.weighting import Maps
+from xlim.options import positive_integer
 from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
 from xlim.spectra.estimate import Estimate
@@ -42,6 +45,18 @@ def orders_of(multipoles: Multipoles, binning: Binning) -> list[int]:
     if orders and binning.dims != SPHERICAL:
         raise ValueError("Multipoles take spherical bins.")
     return [int(n) for n in orders]
+
+
+def whole_shells(bins: Bins, multipoles: Multipoles, grid: Grid) -> Bins:
+    """End chosen bins at the lowest Nyquist frequency, past which white noise is not isotropic."""
+    if multipoles is None or not np.any(multipoles) or not isinstance(bins, numbers.Number | None):
+        return bins
+    edges, limit = chosen_edges(grid, "k", None), np.pi / max(grid.spacing)
+    edges = tuple(k for k in edges if k <= limit)
+    if len(edges) < 2:
+        raise ValueError("Too few modes cover every direction for multipoles. Give bins by edges.")
+    count = None if bins is None else positive_integer(bins, "bins")
+    return list(edges if count is None else np.geomspace(edges[0], limit, count + 1))
 
 
 @dataclasses.dataclass(frozen=True)

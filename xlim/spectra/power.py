@@ -15,7 +15,7 @@ from xlim.fourier.products import DisjointPairs
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
 from xlim.spectra.estimate import Estimate
-from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of
+from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of, whole_shells
 from xlim.spectra.statistics import Spectrum
 
 
@@ -267,6 +267,7 @@ def measured(
     multipoles: Multipoles,
 ) -> xr.Dataset:
     """Measure any of the three kinds of spectrum."""
+    bins = whole_shells(bins, multipoles, crossing.aligned.grid)
     estimate, pairing = Estimate(crossing.aligned, bins, average_over), crossing.pairing
     method, orders = (
         Method.of(errors, patches, estimate.binning),
