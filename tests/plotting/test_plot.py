@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 
 import xlim
 from tests.io.layouts import write_fits
-from tests.support import CYLINDRICAL, assert_close, sky, trio
+from tests.support import CYLINDRICAL, assert_close, box, sky, trio
 
 
 def test_a_channel_map_shows_its_channel_with_east_to_the_left():
@@ -120,3 +120,11 @@ def test_clipped_bins_are_marked():
         (marks,) = (each for each in result.lim.plot().collections if each.get_label() == "clipped")
         np.testing.assert_array_equal(marks.get_offsets()[:, 0], filter.k[filter.clipped])
     assert filter.clipped.any()
+
+
+def test_a_slice_says_which_field_it_is_and_when_it_is_empty():
+    cube = box((2, 8, 10, 12)).assign_coords(redshift=("z", np.linspace(7, 7.7, 8)))
+    ax = cube.where(cube.z != 4).lim.plot(at={"field": 1, "redshift": 7.21})
+    assert ax.get_title() == "z (Mpc) = 4, field 1"
+    assert [text.get_text() for text in ax.texts] == ["no data in this plane"]
+    assert len(ax.figure.axes) == 1

@@ -183,5 +183,9 @@ def _draw(spectrum: xr.Dataset, args: argparse.Namespace) -> None:
         extra = [dim for dim in spectrum["power"].dims if dim not in bin_dims(spectrum)]
         plot(spectrum.isel(dict.fromkeys(extra, 0)), ax=ax)
     else:
-        plot(spectrum, model=spectrum.get("model"), ax=ax)
+        style: dict[str, Any] = {"label": "measured"} if args.model and not args.band_powers else {}
+        plot(spectrum, model=spectrum.get("model"), ax=ax, **style)
+        if "model" in spectrum and spectrum["fit_amplitude"].size == 1:
+            amplitude, error = (spectrum[f"fit_{name}"].item() for name in ("amplitude", "error"))
+            ax.set_title(f"amplitude {amplitude:.3g} \N{PLUS-MINUS SIGN} {error:.2g}")
     outputs.save_figure(figure, args.plot)

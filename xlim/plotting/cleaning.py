@@ -31,6 +31,8 @@ def plot_eigenvalues(modes: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
 def plot_modes(modes: xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
     """Draw the first modes against the spectral axis, each about its own number."""
     dim = modes.dims[-1]
+    if modes.sizes["mode"] > _MOST_MODES:
+        ax.set_title(f"The first {_MOST_MODES} of {modes.sizes['mode']} modes")
     modes = require_no_extras(modes, ("mode", dim)).isel(mode=slice(_MOST_MODES))
     unit = modes[dim].attrs.get("units", "")
     readable = "GHz" if unit == "Hz" else unit

@@ -72,6 +72,11 @@ def mark_bins(ax: Any, k: Any, text: str) -> None:
         ax.scatter(k, [0.03] * len(k), s=25, color="0.3", marker="x", label=text, **where)
 
 
+def mark_zero(ax: Any) -> None:
+    """Draw a line at zero, which does not count among the axes' curves."""
+    ax.hlines(0, 0, 1, "0.7", linewidth=0.8, zorder=0, transform=ax.get_yaxis_transform())
+
+
 def limit_ticks(ax: Any) -> None:
     """Keep long labels, as of RA, from running together or hiding behind an offset."""
     ax.locator_params(axis="x", nbins=4)

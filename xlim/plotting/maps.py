@@ -37,8 +37,14 @@ def plot_slice(
 ) -> None:
     """Draw one plane, by default the middle channel."""
     cube = require_no_extras(cube, find_axes(cube).dims)
-    if set(at) == {"redshift"} and find_axes(cube).los.kind not in ("z", "redshift"):
+    los = find_axes(cube).los
+    if set(at) == {"redshift"} and los.kind not in ("z", "redshift"):
         cube = on_redshift_axis(cube)
+    elif (
+        set(at) == {"redshift"} and los.kind == "z" and np.ndim(cube.coords.get("redshift", 0)) == 1
+    ):
+        index = _nearest(cube, Axis(los.dim, "redshift", "redshift"), at["redshift"])
+        at = {los.name: float(cube[los.name][index])}
     axes = find_axes(cube)
     cut, vertical, horizontal = _roles(axes, at)
     index = _nearest(cube, cut, next(iter(at.values()), None))
@@ -53,7 +59,10 @@ def plot_slice(
     if cut is axes.los or axes.is_box:
         ax.set_aspect(_aspect(cube, horizontal, vertical, y))
     name = cube.name or cube.attrs.get("long_name", "intensity")
-    add_colour_bar(ax, mesh, label(name, cube.attrs.get("units")))
+    if np.isfinite(plane).any():
+        add_colour_bar(ax, mesh, label(name, cube.attrs.get("units")))
+    else:
+        ax.text(0.5, 0.5, "no data in this plane", ha="center", transform=ax.transAxes)
     _annotate(ax, cube, (cut, vertical, horizontal), index)
     if catalog is not None:
         places = places_in(load_catalog(catalog, None, box=axes.is_box), cube, axes)
@@ -185,5 +194,9 @@ def _between(ticks: Numbers, voxels: Numbers) -> Numbers:
 
 def _overlay(ax: Any, distance: Numbers, x: Numbers, y: Numbers) -> None:
     """Fill the circles of objects in the plane, and not of those in the planes beside it."""
+    from matplotlib import patheffects
+
+    halo = [patheffects.withStroke(linewidth=1.5, foreground="white")]  # to show on a dark map
+    own = {"s": 9, "edgecolors": "black", "linewidths": 0.5, "path_effects": halo}
     for chosen, face in (distance <= 0.5, "black"), ((distance > 0.5) & (distance <= 1.5), "none"):
-        ax.scatter(x[chosen], y[chosen], s=9, facecolors=face, edgecolors="black", linewidths=0.5)
+        ax.scatter(x[chosen], y[chosen], facecolors=face, **own)

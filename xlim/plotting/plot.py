@@ -16,6 +16,7 @@ from xlim.cube.dataset import main_cube
 from xlim.observe.stacking import OFFSETS
 from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
 from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot_model
+from xlim.plotting.labels import AS_TEXT
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
 from xlim.plotting.stacks import plot_stacked_image, plot_stacked_spectrum
@@ -100,6 +101,8 @@ def plot(
         draw(obj, ax, style)
     else:
         plot_slice(_as_cube(obj), dict(cut), catalog, ax, style)
+        picked = [f"{dim} {value}" for dim, value in extras.items()]
+        ax.set_title(", ".join([ax.get_title(), *picked]), **AS_TEXT)
     return ax
 
 

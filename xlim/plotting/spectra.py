@@ -14,12 +14,14 @@ from xlim.plotting.labels import (
     label,
     label_axes,
     mark_bins,
+    mark_zero,
     require_no_extras,
     use_plain_log_ticks,
 )
 from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_axes
 
 _MOST_CURVES = 12
+_DODGE = 1.015  # between the error bars of one bin, so that none hides another
 _MAIN = "signal_power", "power", "weights"
 _CLIPPABLE = "expected_correlation", "residual_power"
 _NAMES = {
@@ -42,7 +44,9 @@ def plot_binned(obj: xr.Dataset | xr.DataArray, ax: Any, style: dict[str, Any]) 
         values = obj.compute()
         error = values["error"] if "error" in values.coords else None
     name = _NAMES.get(str(values.name), str(values.name or "value").replace("_", " "))
-    text, flags = label(name, values.attrs.get("units")), _flags(obj, values)
+    mixed = "tracer_units" in values.coords and len(np.unique(values["tracer_units"])) > 1
+    text = f"{name}, in the tracers' own units" if mixed else label(name, values.attrs.get("units"))
+    flags = _flags(obj, values)
     is_power = "Mpc" in str(values.attrs.get("units")) or values.name == "power"
     if bin_dims(values) == CYLINDRICAL:
         _image(require_no_extras(values, CYLINDRICAL), text, is_power, ax, style)
@@ -73,7 +77,12 @@ def mark_cells(ax: Any, flags: xr.DataArray, text: str) -> None:
 
 def _drawn_edges(values: xr.DataArray) -> list[Numbers]:
     """Return the bins' edges. A first bin that starts at 0 is drawn as wide as a factor of two."""
-    return [np.array([each[0] or each[1] / 2, *each[1:]]) for _, each in stored_axes(values)]
+    drawn = []
+    for dim, (first, second, *rest) in stored_axes(values):
+        if rest and values[dim][0] == 0:  # the empty stretch above it would fill the picture
+            second = max(second, float(values[dim][1]) / 1.5)
+        drawn.append(np.array([first or second / 2, second, *rest]))
+    return drawn
 
 
 def _curves(
@@ -91,7 +100,8 @@ def _curves(
     ]
     if len(places) > _MOST_CURVES:
         require_no_extras(values, ("k",))
-    for place in places:
+    shifts = _DODGE ** (np.arange(len(places)) - (len(places) - 1) / 2)
+    for place, shift in zip(places, shifts, strict=True):
         names = [
             str(values[dim].values[i]) if "tracer" in str(dim) else f"{dim} {values[dim].values[i]}"
             for dim, i in place.items()
@@ -104,7 +114,7 @@ def _curves(
         own["label"] = ", ".join(filter(None, [style.get("label"), own["label"]])) or None
         bars = None if error is None else error.isel(place).values
         ax.errorbar(
-            values["k"].values,
+            values["k"].values * (1 if bars is None else shift),
             values.isel(place).values,
             bars,
             **(own | style | {"label": own["label"]}),
@@ -126,6 +136,8 @@ def finish_axes(ax: Any, text: str, is_power: bool) -> None:
                 ax.set_yscale("linear")
         else:
             ax.set_yscale("log")
+    if (shown < 0).any():
+        mark_zero(ax)
     label_axes(ax, label("k", "Mpc-1"), text)
     add_legend(ax)
 
