@@ -322,3 +322,11 @@ def test_reconstruct_fits_a_smooth_covariance_and_sources(run, survey, noise):
         assert_close(xlim.open_cube("sources.nc", name).values, expected[name].values, 1e-3)
     assert xr.corr(xlim.open_cube("smooth.nc"), xlim.open_cube("sources.nc")) > 0.5
     assert "--guard is not an option" in run(start + "--method sources --guard -o other.nc", 1)
+
+
+def test_a_unit_that_is_relabelled_or_left_unquoted_is_pointed_out(capsys, run):
+    sky().lim.to_netcdf("cube.nc")
+    for unit, is_said in ("mK", True), ("uK", False):
+        assert main(f"convert cube.nc {unit}.nc --units {unit}".split()) == 0
+        assert ("--to-units" in capsys.readouterr().err) == is_said
+    assert "Quote" in run("info cube.nc --beam 4.5 arcmin", 2)

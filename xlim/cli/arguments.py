@@ -9,10 +9,12 @@ from typing import Any
 
 import xarray as xr
 
-from xlim.cube.attributes import rest_frequency_of
+from xlim._warning import warn
+from xlim.cube.attributes import rest_frequency_of, units_of
 from xlim.cube.cutting import cut
 from xlim.cube.dataset import Cubes
 from xlim.cube.metadata import assign
+from xlim.cube.quantities import unit_text
 from xlim.io.atomic import writable
 from xlim.io.opening import open_cube
 from xlim.observe.mean import subtract_mean
@@ -107,6 +109,13 @@ def with_metadata(cube: Cubes, args: argparse.Namespace) -> Cubes:
     given = {
         key: getattr(args, key) for key in ("line", "rest_frequency", "cosmology", "beam", "units")
     }
+    cubes = cube.data_vars.values() if isinstance(cube, xr.Dataset) else [cube]
+    stated = {unit_text(units_of(each)) for each in cubes if args.units} - {"1"}
+    if args.units and (stated := stated - {unit_text(args.units)}):
+        warn(
+            f"--units relabels the values from {min(stated)} to {args.units}, and does not convert "
+            "them. xlim convert --to-units does."
+        )
     return _cut(assign(cube, **given) if any(given.values()) else cube, args)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import os
 import signal
 import sys
@@ -53,6 +54,8 @@ _AS_FLAGS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments") and " -" not in message:
+            message += ". Quote a number with its unit, as in '4.5 arcmin'"
         self.exit(2, f"xlim: error: {message} (see '{self.prog} --help')\n")
 
 
@@ -68,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             "progress": sys.stderr.isatty(),
         }
         with warnings.catch_warnings(), set_options(**options):
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = functools.partial(_say_once, set())
             _COMMANDS[args.command].run(args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -107,6 +110,12 @@ def _parser() -> argparse.ArgumentParser:
         )
         machine.add_argument("--scratch-dir", metavar="FOLDER", help="where to stage larger cubes")
     return parser
+
+
+def _say_once(said: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in said:
+        said.add(str(message))
+        _say("warning", message)
 
 
 def _say(kind: str, problem: BaseException | str) -> None:

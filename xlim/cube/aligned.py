@@ -141,7 +141,8 @@ class AlignedCubes:
 def grid_of(cube: xr.DataArray | xr.Dataset) -> AlignedCubes:
     """Return one field of a cube, or of a Dataset's first, when only its grid matters."""
     first = next(iter(cubes_of(cube).values())) if isinstance(cube, xr.Dataset) else cube
-    return AlignedCubes([first.isel(dict.fromkeys(AlignedCubes([first]).extra, 0), drop=True)])
+    extra = AlignedCubes([first]).extra
+    return AlignedCubes([first.isel(dict.fromkeys(extra, 0), drop=True)])
 
 
 def float_type(dtype: Any) -> np.dtype[Any]:

@@ -94,10 +94,12 @@ class Axes:
 def find_axes(cube: xr.DataArray) -> Axes:
     """Identify the axes by name or by CF attributes, refusing to guess."""
     if not isinstance(cube, xr.DataArray):
-        raise TypeError(
-            f"Expected one cube, an xarray.DataArray, not {type(cube).__name__}. "
+        fix = (
             "From a Dataset, pick one with dataset['name']."
+            if isinstance(cube, xr.Dataset)
+            else "Open a map with xlim.open_cube, and grid a catalogue with cube.lim.grid_catalog."
         )
+        raise TypeError(f"Expected one cube, an xarray.DataArray, not {type(cube).__name__}. {fix}")
     candidates = _candidates(cube)
     los, y, x = (_only(cube, role, candidates) for role in _ROLES)
     angular = los.kind != "z" or _measures(cube, x) == "angle" or x.kind != "x"

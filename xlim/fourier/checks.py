@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xlim._advice import Advice, Fix
 from xlim._types import Numbers
 
 HUGE_MARKS = {-1.6375e30: "HEALPix's UNSEEN", 9.969209968386869e36: "netCDF's fill value"}
@@ -14,8 +15,12 @@ ROUND_MARKS = (-99.0, -999.0, -9999.0, -99999.0, -32767.0, -32768.0, 1e20, -1e20
 def no_data(name: str) -> ValueError:
     """Return the error for a cube with nothing in it."""
     return ValueError(
-        f"{name} has no data: every voxel is NaN or has weight 0. If only some of its fields are "
-        "empty, drop them with cube.dropna(dim, how='all')."
+        Advice(
+            f"{name} has no data: every voxel is NaN or has weight 0. If only some of its fields "
+            "are empty, ",
+            Fix.DROP_EMPTY,
+            ".",
+        )
     )
 
 
