@@ -20,6 +20,7 @@ from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
 from xlim.io.tables.catalog import read_catalog
+from xlim.io.tables.power_table import read_power
 from xlim.observe.coadding import coadd, difference
 from xlim.observe.convolution import convolve_beam, match_beam
 from xlim.observe.fluxes import grid_fluxes
@@ -86,6 +87,7 @@ __all__ = [
     "posterior",
     "power_spectrum",
     "read_catalog",
+    "read_power",
     "remove_foregrounds",
     "select_modes",
     "set_options",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,10 @@ def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) ->
             raise ValueError(f"{name} must be one tracer's spectrum, with a variable 'power'.")
         common_cosmology([like, value])
         value = value["power"]
+    if isinstance(value, str | os.PathLike) and os.path.isfile(value):
+        raise TypeError(
+            f"{name} must be a power, not a file. Read it with read_power or open_dataset."
+        )
     if isinstance(value, xr.DataArray) and is_cube(value):
         raise TypeError(f"{name} must be a power, not a cube. Pass cube.lim.power_spectrum().")
     if isinstance(value, xr.DataArray):

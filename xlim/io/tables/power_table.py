@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xlim._types import Numbers
+from xlim._types import CosmologyLike, Numbers, PathLike
 from xlim._warning import warn
+from xlim.cube.cosmology import cosmology_text, little_h
 from xlim.cube.quantities import conversion, known_unit, product_text
-from xlim.io.files import reading
+from xlim.io.files import existing, reading
 from xlim.io.tables.cells import looks_like_position, numbers_in
 from xlim.io.tables.formats import read_table
 from xlim.io.tables.text_table import Wanted
@@ -42,6 +43,30 @@ class _Heading(NamedTuple):
     logarithm: str
     unit: str
     over_h: bool
+
+
+def read_power(path: PathLike, *, cosmology: CosmologyLike = "Planck18") -> xr.DataArray:
+    """Read a table of k and power, as CAMB, CLASS or ``xlim spectrum`` write, to use as a model.
+
+    Parameters
+    ----------
+    path : str or Path
+        In any format that `read_catalog` takes.
+    cosmology : astropy FLRW or str
+        Its h converts a table in h/Mpc. Give the cube's.
+
+    Returns
+    -------
+    DataArray
+        Along ``k``, in 1/Mpc. With no ``units``, it is in a cube's unit squared times Mpc^3.
+
+    Examples
+    --------
+    >>> np.savetxt("model.txt", [[0.01, 9000], [10, 20]], header="k power")
+    >>> xlim.read_power("model.txt").values
+    array([9000.,   20.])
+    """
+    return read_power_table(existing(path), little_h(cosmology_text(cosmology)))
 
 
 def read_power_table(path: str, h: float) -> xr.DataArray:
