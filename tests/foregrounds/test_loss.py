@@ -8,7 +8,16 @@ import xlim
 from tests.foregrounds.dirty_surveys import RANK, DirtySurvey, smooth_sky
 from tests.inference.surveys import SPACING, model
 from tests.reconstruct.posterior import test_posterior as small
-from tests.support import CYLINDRICAL, assert_close, bin_numbers, box, noise, quiet, sky
+from tests.support import (
+    CYLINDRICAL,
+    assert_close,
+    bin_numbers,
+    box,
+    noise,
+    quiet,
+    sky,
+    wavevectors,
+)
 
 SURVEY, EDGES = DirtySurvey((32, 24, 24), noise=1.0), [0.15, 0.3, 0.45, 0.7]
 DIRTY = SURVEY.observe(0)[0]
@@ -213,3 +222,16 @@ def test_a_loss_that_would_go_unmeasured_is_reported():
         clean.lim.expected_spectrum(model)
     with pytest.warns(xlim.XlimWarning, match="took signal too"):
         clean.lim.band_powers(bins=EDGES)
+
+
+def test_modes_count_in_a_transfer_as_the_beam_leaves_them():
+    cube = box((16, 24, 24)).lim.assign(beam="8 Mpc")
+    _, k_y, k_x = wavevectors(cube.shape, (2.0, 3.0, 4.0))
+    beam, is_kept = np.exp(-(k_y**2 + k_x**2) * 64 / (16 * np.log(2))), np.hypot(k_y, k_x) < 0.3
+
+    def low_pass(cube):
+        return cube.lim.apply_transfer(lambda k_perp, k_par: (k_perp < 0.3) + 0.0 * k_par)
+
+    loss = measured(cube, low_pass, model=1, bins=[0, 9], n_mocks=8)
+    assert loss.auto.item() == pytest.approx(np.average(is_kept, weights=beam**2), rel=0.04)
+    assert loss.cross.item() == pytest.approx(np.average(is_kept, weights=beam), rel=0.04)

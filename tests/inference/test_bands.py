@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import xlim
-from tests.inference.surveys import SPACING, Survey, model
-from tests.support import assert_close, bin_numbers, box, no_computing
+from tests.inference.surveys import FWHM, SPACING, Survey, model
+from tests.support import assert_close, bin_numbers, box, no_computing, noise
 
 EDGES = [0.06, 0.15, 0.25, 0.4, 0.6]
 CYLINDERS = {"k_perp": [0, 0.15, 0.3], "k_par": [0, 0.2, 0.4, 0.7]}
@@ -76,3 +76,13 @@ def test_bands_that_cannot_be_had_are_refused():
     corner = cube.where((cube.x < 10) & (cube.y < 8) & (cube.z < 5))
     with pytest.raises(ValueError, match="narrower than this footprint"):
         corner.lim.band_powers(bins=20)
+
+
+def test_a_beam_does_not_tilt_a_wide_band_towards_its_lowest_modes():
+    survey, edges = Survey(), [0.1, 0.18, 0.3, 0.45]
+    power = model(np.where(survey.k > 0, survey.k, np.inf))
+    modes = np.fft.fftn(noise(survey.shape))
+    modes *= np.sqrt(power * modes.size / np.prod(SPACING)) / abs(modes)  # so no cosmic variance
+    true, seen = (box(np.fft.ifftn(modes * gain).real, SPACING) for gain in (1, survey.beam))
+    bands = seen.lim.assign(beam=f"{FWHM} Mpc").lim.band_powers(bins=edges, periodic=True)
+    np.testing.assert_allclose(bands.power, true.lim.power_spectrum(bins=edges).power, rtol=0.01)

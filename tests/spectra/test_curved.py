@@ -280,3 +280,11 @@ def test_white_noise_has_no_quadrupole_in_the_bins_that_are_chosen(bins):
     assert cube.lim.expected_spectrum(1, multipoles=[0, 2], bins=bins).k.equals(
         found.k.drop_vars("multipole")
     )
+
+
+def test_in_curved_space_the_rays_have_the_transverse_distance():
+    cosmology = LambdaCDM(70, 0.3, 0.4)
+    cube = sky((9, 8, 8)).lim.assign(cosmology=cosmology)
+    redshift = xlim.LINES["CO(1-0)"] / 30e9 - 1
+    distance = cosmology.comoving_transverse_distance(redshift).value
+    assert AlignedCubes([cube], "curved").rays.radii[4] == pytest.approx(distance)

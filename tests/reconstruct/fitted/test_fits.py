@@ -12,6 +12,7 @@ from tests.support import assert_close, box, no_computing, noise, quiet, wavevec
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.fitted.matched import MatchedFilter
 from xlim.reconstruct.fitted.shrinkage import Measured, shrink
+from xlim.reconstruct.fitted.sources import _less
 
 SHAPE, SPACING = (64, 40, 40), (2.0, 3.0, 3.0)
 BEAM, WIDTH, FWHM = 2.0, 2.5, np.sqrt(8 * np.log(2))  # sigmas in Mpc
@@ -193,6 +194,47 @@ def test_a_matched_filter_is_unbiased_beside_a_mask():
     matched, source = MatchedFilter(grid, response, response / (1 + k_par)), np.zeros(grid.shape)
     source[2, 3, 4] = 7
     assert matched.measure(matched.paint(source)[0], weights)[0][2, 3, 4] == pytest.approx(7)
+
+
+def test_a_matched_filters_errors_follow_the_scatter_of_uneven_noise():
+    grid, sigma = Grid((8, 10, 12), (1.0, 1.0, 1.0)), np.geomspace(1, 5, 12) * np.ones((8, 10, 1))
+    response = np.exp(-(np.hypot(*grid.cylinder(range(6))) ** 2) / 4)
+    matched = MatchedFilter(grid, response, response)
+    found, errors = zip(
+        *(matched.measure(sigma * each, sigma**-2) for each in noise((100, *grid.shape))),
+        strict=True,
+    )
+    scatter = np.std(found, axis=(0, 1, 2))
+    np.testing.assert_allclose(errors[0][0, 0], scatter / scatter.min(), rtol=0.08)
+
+
+def test_a_masked_fit_does_not_depend_on_the_unit():
+    tracers, _, _, options = survey(14, masked=True)
+    in_kelvin = tracers.assign(line=tracers.line.lim.to_units("K"))
+    options["noise"] = {"line": options["noise"]["line"].assign_attrs(units="uK")}
+    micro, whole = (each.lim.fit_sources("line", **options) for each in (tracers, in_kelvin))
+    np.testing.assert_allclose(1e6 * whole.flux, micro.flux, atol=1e-3 * float(micro.flux.max()))
+
+
+def test_taking_out_the_sources_leaves_the_power_that_is_not_signal():
+    tracers, _, _, options = survey(15)
+    fit = tracers.lim.fit_covariance("line", **options)
+    rest = _less(fit, xr.Variable((), 1.0))
+    assert (rest.signal_power < 0.9 * fit.signal_power).any()
+    assert_close(*(each.power.values[..., 0, 0] - each.signal_power.values for each in (rest, fit)))
+
+
+def test_the_scatters_significance_is_the_root_of_twice_the_log_likelihood_ratio():
+    found = 2 * np.random.default_rng(0).lognormal(-0.08, 0.4, 2000) + noise(2000, 1)
+    result = shrink(Measured(found - 2, np.ones(2000), np.full(2000, 2.0), noise(10**6, 2)))
+
+    def log_likelihood(dex):
+        spread, quantiles = np.log(10) * dex, (np.arange(4000) + 0.5) / 4000
+        fluxes = scipy.stats.lognorm(spread, scale=2 * np.exp(-(spread**2) / 2)).ppf(quantiles)
+        return np.log(np.exp(-((found[:, None] - fluxes) ** 2) / 2).mean(axis=1)).sum()
+
+    ratio = log_likelihood(result.scatter) - log_likelihood(0.02)
+    assert result.significance == pytest.approx(np.sqrt(2 * ratio), rel=0.15)
 
 
 def test_shrinkage_equals_the_posterior_mean_by_quadrature():
