@@ -38,8 +38,9 @@ def _results(tracers, catalog):
     covariance, peaks = tracers.lim.covariance(bins=BINS), cube.lim.find_peaks(4)
     filter = xlim.design_filter(covariance, "co", signal_power=900)
     fluxes = catalog | {"flux (Jy km/s)": np.ones(150)}
+    shells = cube.lim.power_spectrum(bins=BINS, sky="curved")
     return {
-        "power_spectrum": cube.lim.power_spectrum(bins=BINS, sky="curved", multipoles=(0, 2)),
+        "power_spectrum": cube.lim.power_spectrum(bins=shells, sky="curved", multipoles=(0, 2)),
         "cross_spectrum": cross,
         "split_spectrum": halves.lim.split_spectrum("half", bins=2, errors="jackknife", patches=9),
         "correlation": cube.lim.correlation(galaxies, bins=BINS, errors="window"),

@@ -1,8 +1,10 @@
-"""Masked, beamed and unevenly noisy surveys, made with plain NumPy."""
+"""Masked, beamed and unevenly noisy surveys, made without xlim."""
 
 import numpy as np
+import scipy
 import xarray as xr
 
+import xlim
 from tests.support import box, wavevectors
 
 SPACING, FWHM = (5.0, 4.0, 4.0), 12.0
@@ -30,8 +32,11 @@ class Survey:
         """Return two splits of the line (field, split, z, y, x), and galaxies with no mask."""
         generator, axes = np.random.default_rng(seed), (-3, -2, -1)
         power = model(np.where(self.k > 0, self.k, np.inf)) / np.prod(SPACING)
-        modes = np.fft.fftn(generator.standard_normal((count, *self.shape)), axes=axes) * power**0.5
-        line, galaxies = (np.fft.ifftn(modes * gain, axes=axes).real for gain in (self.beam, 1))
+        modes = scipy.fft.rfftn(generator.standard_normal((count, *self.shape)), axes=axes)
+        line, galaxies = (
+            scipy.fft.irfftn(modes * (power**0.5 * gain)[..., : modes.shape[-1]], self.shape, axes)
+            for gain in (self.beam, 1)
+        )
         noise = self.sigma * generator.standard_normal((count, 2, *self.shape))
         splits = np.where(self.seen, amplitude * line[:, None] + noise + 5, np.nan)
         galaxies = galaxies + 2 * generator.standard_normal(galaxies.shape)
@@ -63,5 +68,6 @@ class Survey:
     def many(self, kind, count, amplitude=1.0, seed=0, **options):
         """Measure independent surveys, a batch at a time."""
         batches = (self.draw(min(50, count), [seed, n], amplitude) for n in range(-(-count // 50)))
-        spectra = [self.measure(kind, *batch, **options) for batch in batches]
+        with xlim.set_options(fft_threads=1):  # fields this small only lose by threads
+            spectra = [self.measure(kind, *batch, **options) for batch in batches]
         return xr.concat(spectra, "field", data_vars="minimal")
