@@ -58,7 +58,7 @@ def plot_correlations(covariance: xr.DataArray, ax: Any, style: dict[str, Any]) 
     matrix = require_no_extras(covariance, both).transpose(*both).values.reshape(count, count)
     errors = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.nan))
     own = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1, "origin": "lower"}
-    image = ax.imshow(matrix / np.outer(errors, errors), **(own | style))
+    image = ax.imshow((matrix / np.outer(errors, errors)).clip(-1, 1), **(own | style))
     add_colour_bar(ax, image, "correlation of the bins")
     k = covariance[dims[0]].values
     picks, each = np.arange(k.size)[:: -(-k.size // _MOST_TICKS)], count // k.size

@@ -79,7 +79,7 @@ def mark_zero(ax: Any) -> None:
 
 def limit_ticks(ax: Any) -> None:
     """Keep long labels, as of RA, from running together or hiding behind an offset."""
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10])
     ax.ticklabel_format(useOffset=False)
 
 
