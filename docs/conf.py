@@ -30,6 +30,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 default_role = "code"
 napoleon_use_ivar = True
+napoleon_use_param = False  # which would repeat a text that several parameters share
 napoleon_use_rtype = False
 html_theme = "furo"
 html_title = "xlim"

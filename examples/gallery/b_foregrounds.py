@@ -54,13 +54,7 @@ def clean(cube: xr.DataArray) -> xr.DataArray:
     return cube.lim.remove_foregrounds(2)
 
 
-loss = dirty.lim.measure_transfer(
-    clean,
-    model=lambda k: 0.01 * matter_power(k),
-    bins={"k_perp": None, "k_par": None},
-    n_mocks=8,
-    seed=5,
-)
+loss = dirty.lim.measure_transfer(clean, model=lambda k: 0.01 * matter_power(k), n_mocks=8, seed=5)
 loss.lim.plot()
 
 # %%
@@ -69,7 +63,7 @@ loss.lim.plot()
 
 cleaned, options = clean(dirty), {"bins": np.geomspace(0.022, 0.24, 8), "periodic": True}
 ax = plt.figure(layout="compressed").add_subplot()
-raw = cleaned.lim.band_powers(other=galaxies, **options)
+raw = cleaned.lim.band_powers(other=galaxies, transfer=lambda k_perp, k_par: 1, **options)
 raw.lim.plot(ax=ax, label="cleaned", color="C1")
 bands = cleaned.lim.band_powers(other=galaxies, transfer=loss, **options)
 bands.lim.plot(ax=ax, label="corrected", color="C0", model=lambda k: 0.1 * matter_power(k))

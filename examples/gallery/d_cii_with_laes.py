@@ -6,10 +6,15 @@ The first study of Chung (2023), on one small field: [CII] at z = 6, recovered w
 emitters from under CO and [CI] that have ten times its power. :doc:`../paper` has the full study.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
 import xlim
+
+# A measured covariance is noisy, so the gain of a few bins is clipped. That is harmless.
+warnings.filterwarnings("ignore", "The gain of", xlim.XlimWarning)
 
 survey = xlim.mock.cii_survey(seed=1, n_pixels=160, redshift_space=True)
 power = survey.signal.lim.power_spectrum()  # all that the filters know of the truth

@@ -6,10 +6,16 @@ The second study of Chung (2023), on one survey of three COMAP Pathfinder fields
 comes from the data themselves, by crossing splits. :doc:`../paper` has the full study.
 """
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 
+import xlim
 from xlim import mock
+
+# A measured covariance is noisy, so the gain of a few bins is clipped. That is harmless.
+warnings.filterwarnings("ignore", "The gain of", xlim.XlimWarning)
 
 survey = mock.comap_pathfinder(seed=1, redshift_space=True)
 sky, noise = survey.signal + survey.interlopers, survey.observed.attrs["noise"]
