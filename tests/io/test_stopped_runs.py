@@ -1,10 +1,13 @@
 """After a full disk, a failed chunk or a killed process, nothing is lost and nothing is left."""
 
+import asyncio
 import contextlib
+import errno
 import os
 import signal
 import subprocess
 import sys
+import time
 import unicodedata
 from pathlib import Path
 
@@ -144,3 +147,23 @@ def test_what_cannot_be_named_is_refused_by_name():
         sky().lim.to_netcdf("Ly\\alpha.nc")
     with pytest.raises(ValueError, match="'a/b'"):
         sky().expand_dims("a/b").lim.to_netcdf("out.nc")
+
+
+def test_chunks_that_are_still_being_written_leave_nothing_after_one_fails(monkeypatch):
+    store, started = pytest.importorskip("zarr").storage.LocalStore, []
+    write = store.set
+
+    async def failing_first(self, key, value):
+        if key.startswith("co/c/"):
+            started.append(key)
+            if len(started) == 1:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            await asyncio.sleep(0.1)
+        await write(self, key, value)
+
+    monkeypatch.setattr(store, "set", failing_first)
+    with pytest.raises(OSError, match="disk full"):
+        sky((32, 64, 64)).rename("co").lim.to_zarr("out.zarr")
+    time.sleep(0.3)
+    assert len(started) > 1
+    assert not os.listdir()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import math
 import os
@@ -18,6 +19,7 @@ from xlim.io.netcdf.handles import forget
 from xlim.io.netcdf.stored_form import encode
 
 _SMALLEST_CHUNK, _LARGEST_CHUNK = 2**16, 2**22  # voxels
+_PATIENCE = 30  # seconds
 
 
 def to_netcdf(
@@ -89,7 +91,11 @@ def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool =
         elif variable.dtype.kind == "U":
             dataset[name] = variable.astype(object)
     with replacing(path, 0, overwrite=overwrite, folder=True) as draft:
-        _write(dataset, xr.Dataset.to_zarr, draft, consolidated=False, write_empty_chunks=True)
+        try:
+            _write(dataset, xr.Dataset.to_zarr, draft, consolidated=False, write_empty_chunks=True)
+        except BaseException:
+            _wait_for_zarr()
+            raise
 
 
 def require_netcdf_path(path: str) -> None:
@@ -115,6 +121,21 @@ def _write(
         return method(local, draft, compute=compute, **options)
 
     write_here([variable.data for variable in lazy.values()], write)
+
+
+def _wait_for_zarr() -> None:
+    """When one chunk fails Zarr goes on with the others, which would make the draft again."""
+    import asyncio
+
+    from zarr.core.sync import sync
+
+    async def others() -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_PATIENCE):  # since other threads' work is waited for too
+                while pending := asyncio.all_tasks() - {asyncio.current_task()}:
+                    await asyncio.wait(pending)
+
+    sync(others())
 
 
 def _disk_chunks(cube: xr.DataArray) -> tuple[int, ...] | None:
