@@ -1,6 +1,7 @@
 """What the doctests may assume, and where all tests write."""
 
 import functools
+import gc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -51,7 +52,10 @@ def _surroundings(request, doctest_namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if isinstance(request.node, pytest.DoctestItem):
         doctest_namespace.update(examples(), xlim=xlim, np=np)
-    yield
+    # These transform many small cubes, which only lose by threads. The other folders use them.
+    is_serial = request.path.parent.name in ("cli", "mock", "posterior", "spectra")
+    with xlim.set_options(fft_threads=1 if is_serial else None):
+        yield
     plt.close("all")
 
 
@@ -59,3 +63,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):  # a noisy bin may be clipped, as for a user
             item.add_marker(pytest.mark.filterwarnings("ignore:The gain of:xlim.XlimWarning"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every module and test again

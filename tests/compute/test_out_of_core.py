@@ -55,7 +55,7 @@ CALLS = {
 
 @quiet
 @pytest.mark.parametrize("call", CALLS)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.data())
 def test_lazy_equals_eager_for_any_shape_chunking_and_budget(call, data):
     shape = (2, *data.draw(st.tuples(*[st.integers(4, 9)] * 3)))

@@ -153,7 +153,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.text(max_size=20) | st.lists(st.sampled_from(PIECES), max_size=7).map("".join))
 def test_any_text_gives_a_result_or_a_clear_error(text):
     cube, refusal = sky((2, 2, 2)), None

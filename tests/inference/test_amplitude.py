@@ -14,7 +14,6 @@ from tests.support import assert_close, box, no_computing
 SURVEY, COUNT = Survey((16, 24, 24)), 250
 
 
-@functools.cache
 def fits(kind, amplitude):
     measured = SURVEY.many(kind, COUNT, amplitude, errors="window")
     noise = SURVEY.expect(kind, 0, noise=True) if kind == "auto" else None
@@ -27,8 +26,10 @@ def one(errors="window", **options):
     return SURVEY.measure("cross", *draws, errors=errors, **options)
 
 
-@pytest.mark.parametrize("amplitude", [0, 1])
-@pytest.mark.parametrize("kind", ["auto", "cross", "split"])
+# The calibration benchmark has every pair.
+@pytest.mark.parametrize(
+    ("kind", "amplitude"), [("auto", 0), ("auto", 1), ("cross", 1), ("split", 0)]
+)
 def test_a_fit_is_unbiased_and_scatters_by_its_error(kind, amplitude):
     fit = fits(kind, amplitude).to_dataframe()
     scatter = float(fit.amplitude.std())

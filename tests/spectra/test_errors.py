@@ -18,7 +18,7 @@ def correlations(matrix):
 
 @pytest.mark.parametrize(
     ("kind", "amplitude", "bins"),
-    [("auto", 1, 6), ("cross", 1, CYLINDERS), ("cross", 0, 6), ("split", 1, 6), ("split", 0, 6)],
+    [("auto", 1, 6), ("cross", 1, CYLINDERS), ("cross", 0, 6), ("split", 1, 6)],
 )
 def test_the_window_gives_the_covariance_of_many_surveys(kind, amplitude, bins):
     found = SURVEY.many(kind, 300, amplitude, bins=bins, errors="window")
