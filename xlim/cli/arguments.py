@@ -109,13 +109,8 @@ def with_metadata(cube: Cubes, args: argparse.Namespace) -> Cubes:
     given = {
         key: getattr(args, key) for key in ("line", "rest_frequency", "cosmology", "beam", "units")
     }
-    cubes = cube.data_vars.values() if isinstance(cube, xr.Dataset) else [cube]
-    stated = {unit_text(units_of(each)) for each in cubes if args.units} - {"1"}
-    if args.units and (stated := stated - {unit_text(args.units)}):
-        warn(
-            f"--units relabels the values from {min(stated)} to {args.units}, and does not convert "
-            "them. xlim convert --to-units does."
-        )
+    if args.units:
+        _warn_if_relabelled(cube, args.units)
     return _cut(assign(cube, **given) if any(given.values()) else cube, args)
 
 
@@ -154,6 +149,15 @@ def bins_in(text: str) -> int | list[float]:
         raise argparse.ArgumentTypeError(
             f"expected a number of bins, or edges like 0.05,0.1,0.3, not {text!r}"
         ) from None
+
+
+def _warn_if_relabelled(cube: Cubes, units: str) -> None:
+    cubes = cube.data_vars.values() if isinstance(cube, xr.Dataset) else [cube]
+    if stated := {unit_text(units_of(each)) for each in cubes} - {"1", unit_text(units)}:
+        warn(
+            f"--units relabels the values from {min(stated)} to {units}, and does not convert "
+            "them. xlim convert --to-units does."
+        )
 
 
 def _cut(cube: Cubes, args: argparse.Namespace) -> Cubes:

@@ -18,7 +18,7 @@ from xlim.fourier.grid import ModeFunction
 from xlim.inference.beams import beam_variances, damping
 from xlim.inference.models import TransferLike, check_transfer, opened, transfer_function
 from xlim.inference.response import Sky, responses, sky_grid_of
-from xlim.spectra.bins import bin_coords, covering
+from xlim.spectra.bins import covering
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate
@@ -98,7 +98,7 @@ def band_powers(
     method, (binning, inner) = Method.of(errors, patches, asked.binning), covering(asked.binning)
     estimate = Estimate(crossing.aligned, binning, average_over)
     kept = transfer_function(transfer, other is not None)
-    check_transfer(transfer, cube, xr.Dataset(coords=bin_coords(asked.binning)))
+    check_transfer(transfer, cube, asked.binning.axes)
     survival = _survival(crossing, binning, kept)
     solved = np.flatnonzero(survival > _LOST)
     if not (survival[inner] >= _LEAST_SURVIVAL).any():

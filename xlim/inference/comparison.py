@@ -43,10 +43,11 @@ def compared(
             "The measured spectrum comes first: a Dataset with 'power' and 'error'. Any model "
             "follows it."
         )
-    dims, counts = bin_dims(spectrum), counts_of(_estimator(spectrum))
+    dims, estimator = bin_dims(spectrum), _estimator(spectrum)
+    counts = counts_of(estimator)
     if np.any(spectrum.coords.get("multipole", 0)):
         counts = FIXED_ERRORS  # a higher multipole's errors come from the monopole, not from itself
-    if noise_power is not None and _estimator(spectrum).get("estimator", "auto") != "auto":
+    if noise_power is not None and estimator.get("estimator", "auto") != "auto":
         raise ValueError(
             "Independent noise adds nothing to a cross or split spectrum. Leave noise_power out."
         )

@@ -90,7 +90,7 @@ def expected_spectrum(
     function, cuts = model_function(model, like)
     kept = transfer_function(transfer, other is not None)
     grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, estimate.binning)
-    check_transfer(transfer, cube, like, by_angle=any(orders))
+    check_transfer(transfer, cube, estimate.binning.axes, by_angle=any(orders))
     found = [
         responses(crossing, estimate, Sky(grid, [function], kept, cuts, n), noise)
         for n in orders or [0]

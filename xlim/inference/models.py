@@ -66,15 +66,15 @@ def transfer_function(transfer: TransferLike, is_cross: bool) -> ModeFunction | 
 
 
 def check_transfer(
-    transfer: TransferLike, cube: xr.DataArray, like: xr.Dataset, *, by_angle: bool = False
+    transfer: TransferLike, cube: xr.DataArray, axes: Axes, *, by_angle: bool = False
 ) -> None:
-    """Refuse a transfer that cannot serve these bins, and miss one that a cleaned cube needs."""
+    """Refuse a transfer that cannot serve these bins, and warn if a cleaned cube has none."""
     if transfer is None and came_from(cube, "remove_foregrounds"):
         lost = "The cube's cleaning took signal too, which is not allowed for. Give "
         warn(Advice(lost, Fix.SET_TRANSFER, "."))
     if not isinstance(transfer, xr.Dataset) or "k_lower" not in transfer.coords:
         return
-    (_, known), (name, wanted) = (next(iter(stored_axes(each))) for each in (transfer, like))
+    (_, known), (name, wanted) = next(iter(stored_axes(transfer))), axes[0]
     places = np.isclose(np.c_[list(wanted)], known, rtol=1e-6).nonzero()[-1]
     if by_angle or name != "k" or len(places) < len(wanted) or (np.diff(places) > 1).any():
         raise ValueError(
