@@ -21,7 +21,7 @@ from xlim.spectra.bins import OTHER, covering, other_coords
 from xlim.spectra.boxed import in_place
 from xlim.spectra.crossing import Crossing, Pairing, plain_modes
 from xlim.spectra.estimate import Estimate, squared_units
-from xlim.spectra.window_errors import window_scatter
+from xlim.spectra.window_errors import window_covariance
 
 Errors: TypeAlias = Literal["modes", "window", "jackknife"]
 
@@ -102,7 +102,7 @@ def bin_errors(crossing: Crossing, estimate: Estimate, method: Method) -> BinErr
         modes = plain_modes(maps.values, binning.grid)
         sums = estimate.pool(modes.reduce(binning, pairing.products))
         whole, inner = covering(binning)  # since power from outside the bins leaks into them too
-        scatter = mapped(estimate.pool, window_scatter(maps, overlap, pairing, whole))
+        scatter = mapped(estimate.pool, window_covariance(maps, overlap, pairing, whole))
         kernel = functools.partial(_rescaled, pairing, binning, inner)
         takes = ["all other", "product all", "all", "product a", "i j"]
         covariance = Step(kernel, takes, Output("a b", sizes))(*scatter, sums, overlaps[0])
@@ -160,7 +160,7 @@ def _rescaled(
     sums: Numbers,
     overlap: Numbers,
 ) -> Numbers:
-    """Scale a `Scatter`, in the ``inner`` bins, from the sums that it assumed to those found."""
+    """Scale a `WindowCovariance`, in the ``inner`` bins, from its own sums to those found."""
     found = signal_and_total(pairing, sums, overlap)
     signal, total = signal_and_total(pairing, assumed[..., inner], overlap)
     if (leaky := leaked[..., inner] > _MOST_LEAKED * total).any():
