@@ -1,11 +1,49 @@
-"""The covariance of a spectrum's bins, from leaving out one patch of sky at a time.
+"""The jackknife covariance matrix of a spectrum's bins, from one patch of sky at a time.
 
-Leaving a patch out whole would count the pairs between two patches twice, and double the variance
-of a narrow bin. Keeping a share sqrt(2) - 1 of the patch gives those pairs the weight of Mohammad
-and Percival (2022, MNRAS 514, 1289), for three transforms a patch.
+It does not assume a Gaussian map, so it holds the variance of bright sources. Patches have equal
+weight, and span the whole line of sight.
 
-Patches are cut from the whitened map. Those of the map itself share its long waves, which made the
-errors of a red spectrum up to three times too small at low k, and four times too large at high k.
+Derivation
+----------
+A bin's sum S is quadratic in the map. So it has a part ``S_p`` from the pairs of voxels within each
+patch p, and a part ``S_pq`` from those between each two patches. If distant voxels are independent,
+these parts are uncorrelated, and
+
+    Var(S) = sum over p of Var(S_p) + sum over p < q of Var(S_pq)                             (1)
+
+Multiplying patch p by a factor t lowers S by ``(1 - t^2) s_p``, where the patch's share is
+
+    s_p = S_p + sum over q != p of S_pq / (1 + t)                                             (2)
+
+Each ``S_pq`` is in two shares, so
+
+    sum over p of Var(s_p) = sum of Var(S_p) + 2 / (1 + t)^2 sum over p < q of Var(S_pq)      (3)
+
+The usual delete-one jackknife has t = 0. It counts the pairs between patches twice, which doubles
+the variance of a narrow bin, since that is mostly theirs. With ``t = sqrt(2) - 1``, (3) equals (1).
+This gives those pairs the weight of Mohammad and Percival (2022, MNRAS 514, 1289), without counting
+any pairs: it takes three Fourier transforms a patch.
+
+The n shares have unequal means, since the window function differs between patches. So they are
+fitted with m trends: each patch's sum of the squared weight, of the weight, and of its observed
+voxels. Signal power goes as the first, that of inverse-variance weighted noise as the second, and
+that of noise which the weights make even as the third. The residuals e of that least-squares fit
+have n - m degrees of freedom, and
+
+    Cov(a, b) = n / (n - m) sum over p of e_p(a) e_p(b)                                       (4)
+
+Prewhitening
+------------
+Patches of the map itself share its long waves, against the assumption of (1), and their edges leak
+those waves to high k. That made the errors of a red spectrum up to three times too small at low k,
+and four times too large at high k. So the factor t is applied to the whitened map, which is then
+given its spectrum back.
+
+What is left out
+----------------
+The sample variance of waves much wider than a patch, and any variance that follows the trends. The
+shares are taken to scatter alike. Equation (4) is itself noisy, so its inverse is biased: a fit
+must allow for its n - m degrees of freedom, as by Hartlap's factor.
 """
 
 from __future__ import annotations
@@ -24,11 +62,10 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.weighting import Maps
 from xlim.spectra.crossing import Pairing, plain_modes
-from xlim.spectra.whitening import coloured, fine_bins, whitened
+from xlim.spectra.whitening import fine_bins, unwhitened, whitened
 
-# Patches differ in their window, weight and voxels. What those explain is not scatter.
-N_TRENDS = 3
-_KEPT = math.sqrt(2) - 1
+N_TRENDS = 3  # m of equation (4)
+_KEPT = math.sqrt(2) - 1  # t of equation (2)
 
 
 def default_patches(binning: Binning) -> int:
@@ -40,12 +77,15 @@ def default_patches(binning: Binning) -> int:
 def patch_shares(
     maps: Maps, pairing: Pairing, binning: Binning, count: int
 ) -> tuple[Array, Array, Array]:
-    """Return the whole sums, and each patch's share of them (..., patch, bin) and its trends."""
-    profile = Output("trend y x", {"trend": N_TRENDS}, summed_over="z")
-    step = Step(functools.partial(_profiles, pairing), ["z y x"], profile)
+    """Return the sums over bins, the patches' shares of equation (2), and their trends.
+
+    The shapes are (..., product, bin), (..., patch, bin) and (..., patch, trend).
+    """
+    on_sky = Output("trend y x", {"trend": N_TRENDS}, summed_over="z")
+    step = Step(functools.partial(_trend_maps, pairing), ["z y x"], on_sky)
     sizes = {"patch": count, "kind": N_TRENDS}
     gives: tuple[Output, ...] = Output("y x", dtype=int), Output("patch kind", sizes)
-    patches, trends = Step(functools.partial(_patches, count), ["trend y x"], gives)(
+    patches, trends = Step(functools.partial(_patches_and_trends, count), ["trend y x"], gives)(
         step(blocks.slabs(list(maps.weights)))
     )
     whole = plain_modes(maps.values, binning.grid).reduce(binning, pairing.products)
@@ -55,40 +95,41 @@ def patch_shares(
     white, second = whitened(white, pairing, fine_bins(binning.grid))
     slabs, shares, last = blocks.slabs(white), [], whole
     gives = (Output("z y x", dtype=maps.dtype),) * len(white)
-    step = Step(_without, ["z y x", "y x", "", "product bin"], gives)
+    step = Step(_downweighted, ["z y x", "y x", "", "product bin"], gives)
     for patch in range(count):
         # Each waits for the one before, so that a lazy cube needs the scratch of only one.
-        cubes = coloured(list(step(slabs, patches, np.array(patch), last)), pairing, first, second)
+        cubes = list(step(slabs, patches, np.array(patch), last))
+        cubes = unwhitened(cubes, pairing, first, second)
         last = plain_modes(cubes, binning.grid).reduce(binning, pairing.products)
-        shares.append((whole - last)[..., 0, :] / (math.sqrt(2) * (1 - _KEPT)))
+        shares.append((whole - last)[..., 0, :] / (1 - _KEPT**2))
     return whole, np.stack(shares, axis=-2), trends
 
 
 def covariance_of(shares: Numbers, trends: Numbers) -> Numbers:
-    """Return the covariance of the sums, from the patches' scatter about their trends."""
+    """Return equation (4): the covariance of the sums, from the shares' residuals."""
     trends = trends / np.abs(trends).max(axis=-2, keepdims=True)
-    explained = trends @ np.linalg.pinv(trends, rtol=1e-6)
-    residuals, count = shares - explained @ shares, shares.shape[-2]
-    freedom = count - np.trace(explained, axis1=-2, axis2=-1)[..., None, None]
+    projection = trends @ np.linalg.pinv(trends, rtol=1e-6)
+    residuals, count = shares - projection @ shares, shares.shape[-2]
+    freedom = count - np.trace(projection, axis1=-2, axis2=-1)[..., None, None]
     return residuals.swapaxes(-1, -2) @ residuals * count / freedom
 
 
-def _profiles(pairing: Pairing, weights: list[Numbers]) -> Numbers:
-    """Sum the window, its root and its voxels along the line of sight."""
+def _trend_maps(pairing: Pairing, weights: list[Numbers]) -> Numbers:
+    """Sum the squared weight, the weight and the observed voxels along the line of sight."""
     stack = np.array(np.broadcast_arrays(*weights))
-    window = (
-        stack[0] ** 2 if len(stack) == 1 else (np.tensordot(pairing.used, stack, 1) * stack).sum(0)
-    )
-    parts = window, np.sqrt(window), window > 0
+    partners = stack if len(stack) == 1 else np.tensordot(pairing.used, stack, 1)
+    squared = (partners * stack).sum(axis=0)
+    parts = squared, np.sqrt(squared), squared > 0
     return np.stack([each.sum(axis=-3, dtype=float) for each in parts], axis=-3)
 
 
-def _patches(count: int, profiles: Numbers) -> tuple[Numbers, Numbers]:
-    batch = profiles.shape[:-3]
-    patches = np.empty((*batch, *profiles.shape[-2:]), int)
+def _patches_and_trends(count: int, trend_maps: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the patch of each pixel, and the sums of the `_trend_maps` over each patch."""
+    batch = trend_maps.shape[:-3]
+    patches = np.empty((*batch, *trend_maps.shape[-2:]), int)
     trends = np.empty((*batch, count, N_TRENDS))
     for field in np.ndindex(batch):
-        weight = profiles[field][1]
+        weight = trend_maps[field][1]
         if 0 < (pixels := np.count_nonzero(weight)) < count:
             raise ValueError(
                 Advice(
@@ -101,8 +142,8 @@ def _patches(count: int, profiles: Numbers) -> tuple[Numbers, Numbers]:
                 )
             )
         patches[field] = _partition(weight, count)
-        for kind, profile in enumerate(profiles[field]):
-            trends[field][:, kind] = np.bincount(patches[field].ravel(), profile.ravel(), count)
+        for kind, each in enumerate(trend_maps[field]):
+            trends[field][:, kind] = np.bincount(patches[field].ravel(), each.ravel(), count)
     return patches, trends
 
 
@@ -127,8 +168,9 @@ def _partition(weight: Numbers, count: int) -> Numbers:
     return filled(patches.ravel(), weight > 0).reshape(weight.shape) if weight.any() else patches
 
 
-def _without(
+def _downweighted(
     cubes: list[Numbers], patches: Numbers, patch: Numbers, _: Numbers
 ) -> tuple[Numbers, ...]:
+    """Multiply one patch by t. The last argument is only there to be waited for."""
     factor = np.where(patches == patch.item(), _KEPT, 1).astype(cubes[0].dtype)[..., None, :, :]
     return tuple(cube * factor for cube in cubes)

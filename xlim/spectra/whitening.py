@@ -1,4 +1,8 @@
-"""Dividing cubes' modes by their measured amplitude, so that distant voxels are independent."""
+"""Prewhitening: dividing cubes' modes by the root of their own measured power.
+
+A whitened cube has a flat spectrum, so its distant voxels are independent. The window covariance
+needs that to measure the noise's local variance, and the jackknife to treat patches as independent.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +22,8 @@ from xlim.spectra.crossing import Pairing, plain_modes
 _FINE_BINS_PER_DECADE = 16
 
 
-class Colour(NamedTuple):
-    """The sums of cubes' products over bins."""
+class BinSums(NamedTuple):
+    """The sums of cubes' products over bins: (..., product, bin), with each cube's square last."""
 
     bins: Binning
     sums: Array
@@ -31,36 +35,38 @@ def fine_bins(grid: Grid) -> Binning:
     return Binning(grid, tuple(axes))
 
 
-def whitened(cubes: list[Array], pairing: Pairing, bins: Binning) -> tuple[list[Array], Colour]:
-    """Return cubes of variance 1, or splits of that on average, and what was divided out."""
+def whitened(cubes: list[Array], pairing: Pairing, bins: Binning) -> tuple[list[Array], BinSums]:
+    """Return cubes of variance 1, or splits of that on average, and the power divided out."""
     modes = plain_modes(cubes, bins.grid)
     sums = modes.reduce(bins, pairing.products, keep=True)
     white = modes.combine(_gains(sums, pairing, bins, -0.5), bins.spread)
-    return _unstacked(white), Colour(bins, sums)
+    return _unstacked(white), BinSums(bins, sums)
 
 
-def coloured(cubes: list[Array], pairing: Pairing, first: Colour, second: Colour) -> list[Array]:
-    """Undo `whitened` in two sets of bins."""
-    gains = np.concatenate([_gains(c.sums, pairing, c.bins, 0.5) for c in (first, second)], axis=-3)
-    spread = functools.partial(_spread_both, first.bins, second.bins)
-    return _unstacked(plain_modes(cubes, first.bins.grid).combine(gains, spread))
+def unwhitened(cubes: list[Array], pairing: Pairing, one: BinSums, two: BinSums) -> list[Array]:
+    """Undo two passes of `whitened`, each in its own bins, with one pair of transforms."""
+    gains = np.concatenate([_gains(c.sums, pairing, c.bins, 0.5) for c in (one, two)], axis=-3)
+    spread = functools.partial(_spread_both, one.bins, two.bins)
+    return _unstacked(plain_modes(cubes, one.bins.grid).combine(gains, spread))
 
 
-def _spread_both(first: Binning, second: Binning, table: Numbers, rows: range) -> Numbers:
-    one, other = np.split(table, [first.size + 1])
-    return first.spread(one, rows) * second.spread(other, rows)
+def _spread_both(one: Binning, two: Binning, table: Numbers, rows: range) -> Numbers:
+    """Give each mode the product of its gains in two tables, which lie end to end."""
+    return one.spread(table[: one.size + 1], rows) * two.spread(table[one.size + 1 :], rows)
 
 
-def _gains(sums: Array, pairing: Pairing, fine: Binning, exponent: float) -> Array:
+def _gains(sums: Array, pairing: Pairing, bins: Binning, exponent: float) -> Array:
+    """Return each bin's diagonal matrix of power ** exponent, then 0 for the modes in no bin."""
     count = len(pairing.used)
-    gives = Output("entry i j", {"entry": fine.size + 1, "i": count, "j": count})
-    return Step(functools.partial(_table, pairing, fine, exponent), ["product fine"], gives)(sums)
+    gives = Output("entry i j", {"entry": bins.size + 1, "i": count, "j": count})
+    return Step(functools.partial(_table, pairing, bins, exponent), ["product bin"], gives)(sums)
 
 
-def _table(pairing: Pairing, fine: Binning, exponent: float, sums: Numbers) -> Numbers:
+def _table(pairing: Pairing, bins: Binning, exponent: float, sums: Numbers) -> Numbers:
     count = len(pairing.used)
-    autos = ratio_or_zero(sums[..., -count:, :], fine.counts.ravel() * fine.grid.size)
-    autos = autos.mean(axis=-2, keepdims=True) + 0 * autos if pairing.shape else autos
+    autos = ratio_or_zero(sums[..., -count:, :], bins.counts.ravel() * bins.grid.size)
+    if pairing.kind == "split":  # one gain for all, so that a noisier split stays noisier
+        autos = autos.mean(axis=-2, keepdims=True)
     gains = np.power(autos, exponent, out=np.zeros_like(autos), where=autos > 0).swapaxes(-1, -2)
     return np.concatenate([gains, 0 * gains[..., :1, :]], axis=-2)[..., None] * np.eye(count)
 
