@@ -13,7 +13,7 @@ from astropy.cosmology import FlatLambdaCDM
 
 import xlim
 from tests.io.layouts import write_fits
-from tests.support import CYLINDRICAL, ROOT, as_if_covered, assert_close, quiet, sky
+from tests.support import CYLINDRICAL, ROOT, assert_close, quiet, sky
 
 FORMAT_1 = ROOT / "tests" / "io" / "format_1"
 pytestmark = quiet
@@ -106,10 +106,14 @@ def as_in_format_1(result):
     return result.drop_vars(NEWER, errors="ignore")
 
 
-@as_if_covered()
 def test_files_of_format_1_open_whole_and_still_work():
     stored = {name: xlim.open_dataset(FORMAT_1 / f"{name}.nc") for name in results()}
-    for name, result in results().items():
+    present = results()
+    # A covariance of format 1 records no coverage, so its filter made no allowance for any.
+    present["filter"] = xlim.design_filter(
+        present["covariance"].drop_vars("coverage"), "co", signal_power=50, k_range=(0.1, None)
+    )
+    for name, result in present.items():
         assert stored[name].attrs["xlim_format_version"] == 1
         # Random draws and iteration counts may change with the libraries.
         skip = ["samples", "error", "iterations", "residual"] if name == "posterior" else []
