@@ -3,7 +3,6 @@
 import contextlib
 import os
 from pathlib import Path
-from unittest import mock
 
 import dask
 import numpy as np
@@ -111,8 +110,3 @@ def assert_close(actual, expected, rtol=1e-9):
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=rtol * scale)
-
-
-def as_if_covered():
-    """Design filters as the first release did, as if every tracer covered the whole map."""
-    return mock.patch("xlim.reconstruct.linear.design.coverage_of_target", np.ones_like)

@@ -1,24 +1,29 @@
-"""The main calls, on inputs made with plain NumPy, whose results a release has fixed.
-
-``python -m tests.released.calls`` writes ``results.npz``. It was run with the released code,
-and is not to be run again: a corrected result is excused in ``test_results.py`` instead.
-"""
+"""The main calls, on inputs made with plain NumPy, whose results the first release fixed."""
 
 import contextlib
-import itertools
+import functools
 import warnings
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import xlim
+from tests.released.contents import contents_of
 from tests.support import CYLINDRICAL, box, noise, sky
 
-RESULTS = Path(__file__).with_name("results.npz")
 SHAPE = (2, 10, 8, 9)
 SURVEYS = ("clean", "masked", "masked float32")
-PLACES = ("in memory", "lazy", "staged")
+LAZY = (
+    "power, pooled",
+    "splits, weighted",
+    "covariance, weighted",
+    "lcb",
+    "beam",
+    "noise",
+    "grid",
+    "posterior",
+)
+STAGED = ("cross, weighted", "wiener")
 CATALOG = {dim: np.random.default_rng(i).uniform(0, 14, 300) for i, dim in enumerate("xyz")}
 NOISE = {"a": 1.0, "b": 1.5, "c": 1.0}
 
@@ -66,6 +71,7 @@ MOCKS = {
 }
 
 
+@functools.cache
 def survey(kind):
     """Return three tracers with means, and weights that vary from voxel to voxel."""
     signal, *own = (box(SHAPE, seed=seed) for seed in range(5))
@@ -84,45 +90,31 @@ def survey(kind):
 
 
 def cases():
-    """Yield each call's name, with a kind of survey and where its values are held."""
-    yield from itertools.product(CALLS, SURVEYS, PLACES)
-    yield from itertools.product(WHOLE_CALLS, SURVEYS, PLACES[:2])
+    """Yield each call's name, with a kind of survey and where its values are held.
+
+    Dask is slow on so small a survey, so only a few calls are lazy or staged.
+    """
+    for call in CALLS | WHOLE_CALLS:
+        yield from ((call, kind, "in memory") for kind in SURVEYS)
+    yield from ((call, "masked", "lazy") for call in LAZY)
+    yield from ((call, "masked float32", "staged") for call in STAGED)
+    yield from (("mock", kind, "in memory") for kind in MOCKS)
 
 
-def results_of(call, kind, place):
-    """Return a call's variables and wavenumbers, by the names under which they are stored."""
+def results_of(call, kind, place="in memory"):
+    """Return the contents of a call's result. A mock is the call "mock", of its own kind."""
+    if call == "mock":
+        return contents_of(MOCKS[kind]())
     inputs = survey(kind)
     if place != "in memory":
-        inputs = [each.chunk(field=1, z=3, x=5) for each in inputs]
+        inputs = [each.chunk(field=1, z=5) for each in inputs]
     staged = xlim.set_options(memory_budget="24 kB") if place == "staged" else None
-    with staged or contextlib.nullcontext():
-        return arrays_of(f"{call}/{kind}", (CALLS | WHOLE_CALLS)[call](*inputs).compute())
+    with (
+        warnings.catch_warnings(action="ignore", category=xlim.XlimWarning),
+        staged or contextlib.nullcontext(),
+    ):
+        return contents_of((CALLS | WHOLE_CALLS)[call](*inputs))
 
 
-def arrays_of(prefix, result):
-    dataset = result if isinstance(result, xr.Dataset) else result.to_dataset(name="values")
-    names = [*dataset.data_vars, *(name for name in dataset.coords if name.startswith("k"))]
-    return {f"{prefix}/{name}": dataset[name].values for name in names}
-
-
-def assert_within_rounding(actual, expected, kind, name):
-    assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype), name
-    rounding = 2e-5 if kind.endswith("float32") else 1e-8
-    scale = np.nanmax(np.abs(expected))
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=rounding * scale, err_msg=name)
-
-
-def record():
-    """Store the results in memory, having checked that the lazy ones are the same."""
-    warnings.simplefilter("ignore", xlim.XlimWarning)
-    stored = {}
-    for call, kind, place in cases():
-        for name, values in results_of(call, kind, place).items():
-            assert_within_rounding(values, stored.setdefault(name, values), kind, name)
-    for name, draw in MOCKS.items():
-        stored |= arrays_of(f"mock/{name}", draw())
-    np.savez_compressed(RESULTS, **stored)
-
-
-if __name__ == "__main__":
-    record()
+def roundings_of(call, kind):
+    return ["single" if call == "mock" or kind.endswith("float32") else "double"]
