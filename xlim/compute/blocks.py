@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,48 +13,48 @@ from xlim._limits import in_bytes, require_memory
 from xlim._types import Array, Chunks
 from xlim.compute import cluster, staging
 from xlim.compute.chunking import block_bytes, even_chunks, one_field_each, slab_chunks, task_bytes
+from xlim.compute.fusing import fused
 from xlim.compute.nested import Nested, filled, is_lazy, leaves
 from xlim.compute.stored import Layout
+
+
+@dataclass
+class Supply:
+    """The blocks of one ``array``, and the ``source`` that they can be read from again, if any."""
+
+    array: Array
+    source: Array | None = None
+    is_at_hand: bool = False  # in memory, or made for one step already, so that others can share it
+
+    def read_again(self) -> Array:
+        """Return the array as read from its own file, or else from scratch."""
+        if self.source is None and cluster.scratch_is_shared():
+            self.source = stored(self.array)
+        if self.source is None:  # so workers spill waiting blocks to their own disks
+            return self.array
+        return staging.read(self.source, self.array.chunks, self.array.dtype)
 
 
 class Blocks:
     """Some ``arrays`` in given chunks, which can be gone through again in bounded memory.
 
-    dask keeps a block until its last reader has run. Whenever that would mean a whole cube, the
-    blocks are read again instead: from their own file, or from scratch.
+    Steps that can run side by side share one pass over them. A step that must wait for the result
+    of another reads them again.
     """
 
     def __init__(self, arrays: Nested, chunks: Sequence[Chunks] = ()) -> None:
-        self._all, self._sources = leaves(arrays), dict[int, Array | None]()
-        in_company = sum(is_lazy(a) and a.nbytes > task_bytes() for a in self._all) > 1
-        for number, (array, new) in enumerate(zip(self._all, chunks, strict=False)):
-            new = tuple(sizes if n > 1 else (n,) for n, sizes in zip(array.shape, new, strict=True))
-            self._all[number], source = _recut(array, new, in_company)
-            if is_lazy(array) and self._all[number].npartitions > 1:
-                self._sources[number] = source
-        # If one array waits behind a barrier and another does not, dask piles up the other.
-        if len({staging.barriers(self._all[number]) for number in self._sources}) > 1:
-            self._all = self._read_again([], [])
-        self.arrays: Nested = filled(arrays, self._all)
+        self._like, given = arrays, leaves(arrays)
+        pairs = zip(given, chunks, strict=True)
+        self.supplies = [_recut(*pair) for pair in pairs] if chunks else [*map(Supply, given)]
 
-    def after(self, others: list[Array]) -> list[Array] | None:
-        """Return the arrays read only once ``others`` are computed, or None if they need not be."""
-        large = [self._all[number] for number in self._sources]
-        must_wait = any(other.npartitions < each.npartitions for other in others for each in large)
-        if must_wait and sum(each.nbytes for each in large) > task_bytes() // 2:
-            return self._read_again(others, large)
-        return None
+    @property
+    def arrays(self) -> Nested:
+        return filled(self._like, (each.array for each in self.supplies))
 
-    def _read_again(self, others: list[Array], beside: list[Array]) -> list[Array]:
-        if cluster.scratch_is_shared():  # if not, workers spill waiting blocks to their own disks
-            unstored = [number for number, source in self._sources.items() if source is None]
-            self._sources |= {n: staging.store(self._all[n], beside=beside) for n in unstored}
-        sources = {number: each for number, each in self._sources.items() if each is not None}
-        gate = staging.gate([*others, *sources.values()])
-        return [
-            staging.read(sources[n], array.chunks, array.dtype, gate) if n in sources else array
-            for n, array in enumerate(self._all)
-        ]
+
+def stored(array: Array, chunks: Chunks | None = None) -> Array:
+    """Return a source in scratch, from which an array can be read in any ``chunks``."""
+    return staging.store(fused(array), chunks)
 
 
 def slabs(cubes: Nested, *, whole: bool = False) -> Blocks:
@@ -107,7 +108,7 @@ def kept(array: Array) -> Array:
     """Compute a lazy array now, for later computations: into scratch, if that can be read."""
     if not is_lazy(array) or not cluster.scratch_is_shared():
         return array
-    return staging.read(staging.store(array).persist(), array.chunks, array.dtype)
+    return staging.read(stored(array).persist(), array.chunks, array.dtype)
 
 
 def require_room(needed: int, arrays: Nested, what: str) -> None:
@@ -138,21 +139,21 @@ def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
     return Blocks(arrays, [one_field_each(shape, 3)] * len(arrays))
 
 
-def _recut(array: Array, chunks: Chunks, in_company: bool) -> tuple[Array, Array | None]:
-    """Return an array in new chunks, and what it is read from if that can be read again."""
-    if not is_lazy(array):  # dask may run a task that every block needs last, so make none
+def _recut(array: Array, chunks: Chunks) -> Supply:
+    """Return an array in new chunks, along the axes where it is longer than 1."""
+    chunks = tuple(sizes if n > 1 else (n,) for n, sizes in zip(array.shape, chunks, strict=True))
+    if not is_lazy(array):
         is_cut = any(len(sizes) > 1 for sizes in chunks)
-        return staging.from_memory(array, chunks) if is_cut else array, None
+        return Supply(staging.from_memory(array, chunks) if is_cut else array, is_at_hand=True)
     largest = math.prod(array.chunksize)
     drawn_on = Layout(array.chunks, chunks, array.dtype).footprint()
     is_local = drawn_on <= 2 * (largest + math.prod(map(max, chunks)))
     is_oversized = largest * array.itemsize > task_bytes() // 2
     source = staging.file_behind(array, chunks) if is_local or is_oversized else None
-    # dask makes all the parts of a block at once, and they pile up waiting for other arrays' parts.
-    is_split = in_company and math.prod(map(len, chunks)) > array.npartitions > 1
-    if source is None and is_local and not (is_split and cluster.scratch_is_shared()):
-        return array.rechunk(chunks, method="tasks"), None
+    if source is None and is_local:
+        whole = array if array.chunks == chunks else fused(array)
+        return Supply(whole.rechunk(chunks, method="tasks"))
     if source is None and not cluster.scratch_is_shared():
-        return array.rechunk(chunks, method="p2p"), None
-    source = staging.store(array, chunks) if source is None else source
-    return staging.read(source, chunks, array.dtype), source
+        return Supply(array.rechunk(chunks, method="p2p"))
+    source = stored(array, chunks) if source is None else source
+    return Supply(staging.read(source, chunks, array.dtype), source)

@@ -17,6 +17,7 @@ import numpy as np
 from xlim._deferred import dask
 from xlim._types import Array, Numbers
 from xlim.compute import cluster, staging
+from xlim.compute.fusing import fused
 from xlim.compute.stored import Stored
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ Writer = Callable[..., Any]
 
 def write_here(arrays: Sequence[Array], write: Writer) -> None:
     """Have ``write`` store the lazy ``arrays``, in this process's threads."""
+    arrays = [*map(fused, arrays)]
     client = cluster.current_client() if arrays else None
     if client is None:
         scheduler = dask.config.get("scheduler", None)

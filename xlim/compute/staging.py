@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import functools
 import itertools
+import operator
 import uuid
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -23,6 +24,9 @@ from xlim.compute.stored import Layout, Record, Stored, write_block
 from xlim.options import scratch_dir
 
 Maker = Callable[..., Numbers]
+# Whether `fusing` may repeat a layer's tasks: a "read" freely, a "step" and its "inputs" if it
+# must, and never what has several results and is done "once".
+Role = Literal["read", "step", "inputs", "once"]
 _SMALL_BYTES = 2**16
 
 
@@ -39,11 +43,8 @@ class _Sliced:
 Source = Stored | _Sliced  # gives any block of an array, as often as it is asked
 
 
-def store(array: Array, chunks: Chunks | None = None, beside: Sequence[Array] = ()) -> Array:
-    """Return a source in scratch. If the disk is too small for it, refuse before any work.
-
-    Each block waits for its like in the arrays ``beside`` it, so that it cannot run ahead of them.
-    """
+def store(array: Array, chunks: Chunks | None = None) -> Array:
+    """Return a source in scratch. If the disk is too small for it, refuse before any work."""
     from dask.callbacks import Callback
 
     scratch.require_space(scratch_dir(), array.nbytes + sum(size for _, size in barriers(array)))
@@ -52,10 +53,9 @@ def store(array: Array, chunks: Chunks | None = None, beside: Sequence[Array] = 
     write = functools.partial(
         write_block, layout, scratch.Scratch(scratch_dir(), array.nbytes, name)
     )
-    alike = (each for each in beside if each.numblocks == array.numblocks)
     meta = np.empty((0,) * array.ndim, object)
-    records = da.map_blocks(write, array, *alike, name=new_name("write"), meta=meta)
-    return _barrier(name, functools.partial(Stored.of, layout), [records], array.nbytes)
+    records = da.map_blocks(write, array, name=new_name("write"), meta=meta)
+    return _barrier(name, functools.partial(Stored.of, layout), records, array.nbytes)
 
 
 def file_behind(array: Array, chunks: Chunks) -> Array | None:
@@ -68,23 +68,16 @@ def file_behind(array: Array, chunks: Chunks) -> Array | None:
     file = array.dask.layers.get(key, {}).get(key)
     if not type(file).__module__.startswith("xarray"):  # others may need dask to hold a lock
         return None
-    # As data, not a task: dask would read all of the first file whose task was done.
     name = new_name("file")
     return da.Array({(name,): _Sliced(file, chunks)}, name, (), dtype=object)
 
 
-def gate(arrays: Sequence[Array]) -> Array:
-    """Return a lazy scalar that is ready once all of the arrays have been computed."""
-    done = [array.map_blocks(_nothing, meta=np.empty((0,) * array.ndim)) for array in arrays]
-    return _barrier(new_name("gate"), _nothing, done, 0)
-
-
-def read(source: Array, chunks: Chunks, dtype: DTypeLike, *gates: Array) -> Array:
-    """Return the array that a source holds, read only once the gates are ready too."""
+def read(source: Array, chunks: Chunks, dtype: DTypeLike) -> Array:
+    """Return the array that a source holds."""
     readers = (functools.partial(_read, place) for place in np.ndindex(*map(len, chunks)))
-    # Not map_blocks, which dask would fuse with what follows. A cluster holds back tasks that
-    # need as little as these do until there is room, and that is what keeps memory bounded.
-    return from_functions(readers, chunks, dtype, source, *gates)
+    # Not map_blocks, which dask would fuse with what follows: a cluster holds back only tasks that
+    # need as little as these do.
+    return with_role(from_functions(readers, chunks, dtype, source), "read")
 
 
 def from_functions(makers: Iterable[Maker], chunks: Chunks, dtype: Any, *scalars: Array) -> Array:
@@ -100,9 +93,24 @@ def from_memory(array: Numbers, chunks: Chunks) -> Array:
     if array.nbytes > _SMALL_BYTES:
         return da.from_array(array, chunks, name=False)
     meta = np.empty((0,) * array.ndim, array.dtype)
-    return da.map_blocks(
-        _Sliced(array, chunks).block, chunks=chunks, meta=meta, name=new_name("small")
-    )
+    block = _Sliced(array, chunks).block
+    return with_role(da.map_blocks(block, chunks=chunks, meta=meta, name=new_name("small")), "read")
+
+
+def member(tuples: Array, number: int, axes: Sequence[int], like: Array) -> Array:
+    """Return one of the arrays whose blocks are in ``tuples``, along some of its ``axes``."""
+    name, tasks = new_name("member"), {}
+    for place in np.ndindex(like.numblocks):
+        along = dict(zip(axes, place, strict=True))
+        key = (tuples.name, *(along.get(axis, 0) for axis in range(tuples.ndim)))
+        tasks[name, *place] = (operator.itemgetter(number), key)
+    return da.Array(_graph(name, tasks, [tuples]), name, like.chunks, dtype=like.dtype)
+
+
+def with_role(array: Array, role: Role) -> Array:
+    """Note the role of a new array's tasks, and return it."""
+    array.dask.layers[array.name].collection_annotations["role"] = role
+    return array
 
 
 def barriers(array: Array) -> frozenset[tuple[str, int]]:
@@ -113,9 +121,9 @@ def barriers(array: Array) -> frozenset[tuple[str, int]]:
     )
 
 
-def _barrier(name: str, kernel: Callable[..., Any], arrays: Sequence[Array], size: int) -> Array:
-    keys = [(array.name, *block) for array in arrays for block in np.ndindex(array.numblocks)]
-    graph = _graph(name, {(name,): (kernel, keys)}, arrays, scratch_bytes=size)
+def _barrier(name: str, kernel: Callable[..., Any], array: Array, size: int) -> Array:
+    keys = [(array.name, *block) for block in np.ndindex(array.numblocks)]
+    graph = _graph(name, {(name,): (kernel, keys)}, [array], scratch_bytes=size)
     return da.Array(graph, name, (), dtype=object)
 
 
@@ -131,11 +139,7 @@ def new_name(kind: str) -> str:
     return f"xlim-{kind}-{uuid.uuid4().hex}"
 
 
-def _nothing(_: object) -> None:
-    return None
-
-
-def _read(block_id: Place, source: Source, *gates: None) -> Numbers:
+def _read(block_id: Place, source: Source) -> Numbers:
     return source.block(block_id)
 
 

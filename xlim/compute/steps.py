@@ -16,9 +16,11 @@ from numpy.typing import DTypeLike
 
 from xlim._deferred import da
 from xlim._types import Array
-from xlim.compute import staging, threads
-from xlim.compute.blocks import Blocks
+from xlim.compute import fusing, staging, threads
+from xlim.compute.blocks import Blocks, Supply
 from xlim.compute.nested import Nested, filled, is_lazy, leaves
+
+Index = tuple[str, ...]  # the names of an array's axes
 
 
 @dataclass(frozen=True)
@@ -55,19 +57,20 @@ class Step:
                 return self.kernel(*plain)
         from dask.utils import funcname
 
-        labelled = [_labelled(*pair) for pair in zip(plain, self.takes, strict=True)]
-        inputs = [each for part in labelled for each in part]
+        inputs = [each for pair in zip(plain, self.takes, strict=True) for each in _labelled(*pair)]
         chunks, labels = self._chunks(inputs), [axes for _, axes in inputs]
-        cut = [[_cut(*each, chunks) for each in part] for part in labelled]
-        results = da.blockwise(
-            functools.partial(_run, self.kernel, filled(plain, range(len(inputs)))),
-            tuple(chunks),
-            *(item for pair in zip(_in_step(arguments, cut), labels, strict=True) for item in pair),
-            meta=np.empty((0,) * len(chunks), object),
-            token=funcname(self.kernel),
-        )
+        pairs = zip(leaves([*map(_supplies, arguments)]), labels, strict=True)
+        supplies, index = [_cut(*pair, chunks) for pair in pairs], tuple(chunks)
+        run = functools.partial(_run, self.kernel, filled(plain, range(len(inputs))))
+        if fusing.is_large(*(each.array for each in supplies)):
+            together = _gathered(supplies, labels, index)
+            results = _blockwise(run, index, [together], [index], funcname(self.kernel))
+        else:
+            arrays, run_all = [each.array for each in supplies], functools.partial(_spread, run)
+            results = _blockwise(run_all, index, arrays, labels, funcname(self.kernel))
+        staging.with_role(results, "step" if len(leaves(self.gives)) == 1 else "once")
         outputs = enumerate(leaves(self.gives))
-        return filled(self.gives, (_picked(results, tuple(chunks), *each) for each in outputs))
+        return filled(self.gives, (_picked(results, index, *each) for each in outputs))
 
     def _chunks(self, inputs: list[tuple[Array, tuple[str, ...]]]) -> dict[str, tuple[int, ...]]:
         """Cut each axis as the largest lazy argument does, if the outputs allow it."""
@@ -90,21 +93,56 @@ def _field_labels(count: int) -> tuple[str, ...]:
     return tuple(str(n) for n in range(count, 0, -1))
 
 
-def _cut(array: Array, axes: Sequence[str], chunks: Mapping[str, tuple[int, ...]]) -> Array:
+def _supplies(argument: Nested | Blocks) -> list[Supply]:
+    return argument.supplies if isinstance(argument, Blocks) else [*map(Supply, leaves(argument))]
+
+
+def _cut(supply: Supply, axes: Index, chunks: Mapping[str, tuple[int, ...]]) -> Supply:
+    array = supply.array
     own = tuple(chunks[axis] if n > 1 else (n,) for axis, n in zip(axes, array.shape, strict=True))
-    if is_lazy(array):
-        return array.rechunk(own, method="tasks")
-    return staging.from_memory(np.asarray(array), own)
+    if not is_lazy(array):
+        return Supply(staging.from_memory(np.asarray(array), own), is_at_hand=True)
+    return supply if array.chunks == own else Supply(array.rechunk(own, method="tasks"))
 
 
-def _in_step(arguments: Sequence[Nested | Blocks], cut: list[list[Array]]) -> list[Array]:
-    """Return all the arrays, with those of `Blocks` read only once the others are ready."""
-    others = [arrays for given, arrays in zip(arguments, cut, strict=True) if is_lazy(given)]
-    waiting = (g.after(leaves(others)) if isinstance(g, Blocks) else None for g in arguments)
-    return leaves([held or arrays for held, arrays in zip(waiting, cut, strict=True)])
+def _gathered(supplies: list[Supply], labels: list[Index], index: Index) -> Array:
+    """Return a lazy array in which one task makes all of a step's inputs for one block.
+
+    An input whose blocks could pile up while they wait for the others is read again instead.
+    """
+    arrays = [each.array for each in supplies]
+    fusion = fusing.best_fusion(_blockwise(_as_tuple, index, arrays, labels, "inputs"))
+    if any(at_risk := fusion.at_risk(arrays)):
+        pairs = zip(supplies, at_risk, strict=True)
+        arrays = [each.read_again() if risky else each.array for each, risky in pairs]
+        fusion = fusing.best_fusion(_blockwise(_as_tuple, index, arrays, labels, "inputs"))
+    together = fusion.array("inputs")
+    for number, (supply, axes) in enumerate(zip(supplies, labels, strict=True)):
+        if not supply.is_at_hand and supply.array.npartitions > 1:
+            places = [index.index(axis) for axis in axes]
+            supply.array = staging.member(together, number, places, supply.array)
+            supply.is_at_hand = True
+    return together
 
 
-def _run(kernel: Callable[..., Nested], like: Nested, *blocks: Array) -> tuple[Array, ...]:
+def _blockwise(
+    function: Callable[..., Any], index: Index, arrays: list[Array], labels: list[Index], name: str
+) -> Array:
+    pairs = (item for pair in zip(arrays, labels, strict=True) for item in pair)
+    return da.blockwise(
+        function, index, *pairs, meta=np.empty((0,) * len(index), object), token=name
+    )
+
+
+def _as_tuple(*blocks: Array) -> tuple[Array, ...]:
+    return blocks
+
+
+def _spread(run: Callable[..., Nested], *blocks: Array) -> Nested:
+    return run(blocks)
+
+
+def _run(kernel: Callable[..., Nested], like: Nested, blocks: Sequence[Array]) -> tuple[Array, ...]:
     with threads.as_task(), threads.one_blas_thread:
         return tuple(leaves(kernel(*filled(like, blocks))))
 

@@ -61,14 +61,14 @@ class Record:
     place: Any
 
 
-def write_block(layout: Layout, space: Scratch, *blocks: Numbers, block_id: Place = ()) -> Record:
-    """Write one old block, the first of ``blocks``."""
+def write_block(layout: Layout, space: Scratch, block: Numbers, block_id: Place = ()) -> Record:
+    """Write one old block."""
     store, overlaps = space.store(), itertools.product(*_at(layout.by_old, block_id))
     parts = (
-        np.ascontiguousarray(blocks[0][tuple(cut.in_old for cut in cuts)], layout.dtype)
+        np.ascontiguousarray(block[tuple(cut.in_old for cut in cuts)], layout.dtype)
         for cuts in overlaps
     )
-    return Record(store, store.write(parts, blocks[0].size * layout.dtype.itemsize))
+    return Record(store, store.write(parts, block.size * layout.dtype.itemsize))
 
 
 @dataclass(frozen=True)

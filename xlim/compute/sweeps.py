@@ -10,7 +10,7 @@ import numpy as np
 
 from xlim._types import Array, Numbers, Place
 from xlim.compute import cluster, staging
-from xlim.compute.blocks import Blocks, slabs
+from xlim.compute.blocks import Blocks, slabs, stored
 from xlim.compute.chunking import one_field_each, task_bytes
 from xlim.compute.nested import is_lazy
 from xlim.compute.steps import Output, Step
@@ -44,7 +44,7 @@ def scan_fields(kernel: Scan, stack: Array, result: Output) -> Array:
             planes = (*chunks[:-4], (1,) * count, (1,) * depth, (ny,), (nx,))
             scan = Step(functools.partial(_scan_stored, kernel, stack.shape), ["", ""], result)
             numbers = staging.from_memory(field_numbers(batch), chunks[:-4])
-            return scan(numbers, staging.store(slabs(stack).arrays, planes))
+            return scan(numbers, stored(slabs(stack).arrays, planes))
         stack = Blocks(stack, [chunks]).arrays
     return Step(functools.partial(_scan, kernel), ["cube z y x"], result)(stack)
 
