@@ -12,6 +12,8 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._provenance import recorded
 from xlim._types import KRange, Names, Numbers
 from xlim._warning import warn
+from xlim.compute import blocks
+from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
@@ -118,13 +120,22 @@ def _band_powers(
             "The cubes' beams differ, which biases their ratio. Bring both to one with match_beam."
         )
     # Pooled fields count by their voxels.
-    shared = (line.notnull() & reference.notnull()).sum(aligned.axes.dims).variable
+    pair = AlignedCubes([reference, line])
+    gives = Output("z y x", dtype=pair.arrays[0].dtype), Output("", dtype=int, summed_over="z")
+    masked, count = Step(_where_both, ["z y x"], gives)(blocks.slabs(pair.arrays))
+    shared = xr.Variable(tuple(pair.extra), count)
     cross, own = (
         cross_spectrum(each, reference, bins=edges)
-        for each in (line, reference.where(line.notnull()))
+        for each in (line, pair.cube(masked, reference.attrs))
     )
     cross.attrs.pop("beam_widths", None)  # one wide bin cannot allow for them
     return cross.assign(power=cross["power"] * shared), own.assign(power=own["power"] * shared)
+
+
+def _where_both(cubes: list[Numbers]) -> tuple[Numbers, Numbers]:
+    """Return the first cube where both are observed, and the number of those voxels."""
+    seen = ~(np.isnan(cubes[0]) | np.isnan(cubes[1]))
+    return np.where(seen, cubes[0], np.nan), seen.sum(axis=(-3, -2, -1))
 
 
 def _in_beams_of(line: xr.Dataset, reference: xr.Dataset) -> xr.DataArray:
