@@ -84,7 +84,9 @@ def to_zarr(obj: xr.DataArray | xr.Dataset, path: PathLike, *, overwrite: bool =
     refuse_other_ending(path, "lim.to_zarr")
     dataset = encode(obj)
     for name, variable in dict(dataset.variables).items():
-        if variable.chunks:  # Zarr's chunks are all of one size
+        if variable.chunks and (chunks := _within_blocks(variable.chunks)):
+            dataset[name].encoding["chunks"] = chunks
+        elif variable.chunks:  # Zarr's chunks are all of one size
             dataset[name] = variable.chunk(
                 dict(zip(variable.dims, map(max, variable.chunks), strict=True))
             )
@@ -121,6 +123,12 @@ def _write(
         return method(local, draft, compute=compute, **options)
 
     write_here([variable.data for variable in lazy.values()], write)
+
+
+def _within_blocks(blocks: Sequence[tuple[int, ...]]) -> tuple[int, ...] | None:
+    """Return chunks of which none waits for two blocks, unless they would be too small."""
+    chunks = tuple(math.gcd(*(sizes[:-1] or sizes)) for sizes in blocks)
+    return chunks if math.prod(chunks) >= _SMALLEST_CHUNK else None
 
 
 def _wait_for_zarr() -> None:
