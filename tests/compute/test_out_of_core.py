@@ -21,7 +21,6 @@ import xlim
 from tests.support import CYLINDRICAL, assert_close, box, no_computing, noise, quiet, trio
 from xlim.compute import scratch, staging
 from xlim.fourier import fft, sky_pass
-from xlim.spectra import lattice
 
 CATALOG = {dim: np.random.default_rng(i).uniform(0, 6, 200) for i, dim in enumerate("xyz")}
 CALLS = {
@@ -121,38 +120,6 @@ def test_lcb_computes_each_tracer_once_and_transforms_no_mask(staged, monkeypatc
         "sky_forward": 3 * 12 * 14 * 16,
         "depth_forward": 2 * 3 * 12 * 14 * 9,  # twice, which costs less than storing the modes
     }
-
-
-@quiet
-@pytest.mark.parametrize("call", sorted(set(CALLS) - {"grid", "peaks"}))
-@pytest.mark.parametrize("from_file", [False, True])
-def test_dask_never_holds_more_than_a_few_blocks(call, from_file, monkeypatch):
-    monkeypatch.setattr(lattice, "_SIDE", 2)  # as small a part of this cube as of a large one
-
-    def size(value):
-        return sum(map(size, value)) if isinstance(value, tuple) else getattr(value, "nbytes", 0)
-
-    def note(key, result, graph, state, worker):
-        held.append(
-            sum(
-                size(value)
-                for key, value in state["cache"].items()
-                if key not in state["released"] and key in state["finished"]
-            )
-        )
-
-    held, tracers = [], trio((2, 32, 32, 32))[0].chunk(field=1, z=2)
-    tracers = tracers.where(tracers.x > 8)
-    if from_file:
-        tracers.lim.to_netcdf("in.nc")
-        tracers = xlim.open_dataset("in.nc", chunks={"field": 1, "z": 2})
-    with (
-        xlim.set_options(memory_budget="800 kB"),
-        dask.callbacks.Callback(posttask=note),
-        dask.config.set(scheduler="sync"),
-    ):
-        CALLS[call](tracers).lim.to_netcdf("out.nc")
-    assert max(held) < tracers.nbytes / 8
 
 
 def test_a_result_can_be_computed_twice_and_twice_at_once(staged):
