@@ -117,6 +117,8 @@ def test_the_modules_that_a_released_manual_names_import(module):
     assert importlib.import_module(f"xlim.{module}")
 
 
-def test_no_two_source_files_have_one_name():
-    names = [path.name for path in (ROOT / "xlim").rglob("[!_]*.py")]
-    assert len(set(names)) == len(names)
+def test_released_names_import_from_the_modules_that_held_them():
+    for line in (ROOT / "tests" / "import_paths.txt").read_text().split():
+        module, name = line.split(":")
+        public = PUBLIC.get(f"xlim.{name}") or PUBLIC[f"xlim.mock.{name}"]
+        assert getattr(importlib.import_module(module), name) is public

@@ -1,7 +1,7 @@
 """Line-intensity mapping on xarray. Importing xlim registers the ``.lim`` accessors."""
 
+from xlim import _moved, mock
 from xlim import accessors as _accessors  # noqa: F401
-from xlim import mock
 from xlim._version import __version__
 from xlim._warning import XlimWarning
 from xlim.cube.beam import Beam, beam
@@ -43,6 +43,8 @@ from xlim.spectra.model import model_covariance
 from xlim.spectra.power import correlation, cross_spectrum, power_spectrum, split_spectrum
 from xlim.spectra.ratio import line_ratio
 from xlim.spectra.significance import signal_to_noise
+
+_moved.keep_old_paths()
 
 __all__ = [
     "LINES",

@@ -1,7 +1,14 @@
 """Simulated surveys, as parts that can be combined and as the three of Chung (2023)."""
 
 from xlim.mock.continuum import foregrounds
-from xlim.mock.emission import (
+from xlim.mock.fields import correlated_fields, gaussian_field, lognormal_field
+from xlim.mock.galaxies import select_galaxies
+from xlim.mock.grids import empty_box, empty_cube
+from xlim.mock.instruments import comap_transfer, radiometer_noise, spectrometer_noise, split_maps
+from xlim.mock.lightcone import Lightcone, catalog_lightcone, halo_lightcone
+from xlim.mock.painting import paint
+from xlim.mock.surveys import cii_survey, comap_era, comap_pathfinder
+from xlim.theory.emission import (
     LineModel,
     cii_model,
     co_model,
@@ -9,15 +16,8 @@ from xlim.mock.emission import (
     lyman_alpha_model,
     mean_brightness,
 )
-from xlim.mock.fields import correlated_fields, gaussian_field, lognormal_field
-from xlim.mock.galaxies import select_galaxies
-from xlim.mock.grids import empty_box, empty_cube
-from xlim.mock.halo_model import HaloModel
-from xlim.mock.instruments import comap_transfer, radiometer_noise, spectrometer_noise, split_maps
-from xlim.mock.lightcone import Lightcone, catalog_lightcone, halo_lightcone
-from xlim.mock.painting import paint
-from xlim.mock.star_formation import star_formation_rate, star_formation_table
-from xlim.mock.surveys import cii_survey, comap_era, comap_pathfinder
+from xlim.theory.halo_model import HaloModel
+from xlim.theory.star_formation import star_formation_rate, star_formation_table
 
 __all__ = [
     "HaloModel",

@@ -11,9 +11,9 @@ from xlim._types import Numbers, QuantityLike
 from xlim.cube.attributes import h_of
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
-from xlim.mock.emission import LineModel
 from xlim.mock.lightcone import Contents, Lightcone, contents_of
 from xlim.mock.painting import luminosities
+from xlim.theory.emission import LineModel
 
 _DUTY_STREAM = 107
 

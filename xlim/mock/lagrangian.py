@@ -18,9 +18,9 @@ from xlim.compute.threads import thread_count
 from xlim.fourier import octant
 from xlim.fourier.grid import Grid
 from xlim.mock.fields import on_modes
-from xlim.mock.halo_model import HaloModel, peak_scales, tabulated_power
 from xlim.mock.sampling import NEGLIGIBLE
 from xlim.observe.deposit import deposit
+from xlim.theory.halo_model import HaloModel, peak_scales, tabulated_power
 
 # In Lagrangian radii. At one, a fine grid would resolve the halo itself, and the variance vanish.
 _SURROUNDINGS = 2

@@ -22,12 +22,12 @@ from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, redshifts_of
 from xlim.cube.voxels import from_voxels, to_voxels
 from xlim.io.tables.catalog import column_unit, load_catalog, numeric_column
-from xlim.mock.emission import scatter_factor
-from xlim.mock.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
 from xlim.mock.lagrangian import LinearField, moved_counts, moved_points
 from xlim.mock.sampling import densities, draw_halos
-from xlim.mock.star_formation import StarFormation, star_formation_rate
 from xlim.observe.objects import places_in
+from xlim.theory.emission import scatter_factor
+from xlim.theory.halo_model import MASS_STEP, HaloModel, centres_of, mass_edges, tabulated
+from xlim.theory.star_formation import StarFormation, star_formation_rate
 
 _NEARLY_FLAT = 1e-5
 _HALO_STREAM = 103

@@ -18,9 +18,9 @@ from xlim.cube.cosmology import load_cosmology
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
 from xlim.cube.quantities import unit_text
 from xlim.cube.spectral import redshifts_of
-from xlim.mock.emission import LineModel, brightness_factor, moments, scatter_factor
 from xlim.mock.lightcone import Contents, Lightcone, contents_of, voxel_volumes
 from xlim.observe.deposit import nearest
+from xlim.theory.emission import LineModel, brightness_factor, moments, scatter_factor
 
 _SCATTER_STREAM, _FAINT_STREAM, _TILT_STREAM = 104, 105, 106
 # The two tiers of Chung et al. (2021): lighter halos' lines are far narrower than a channel.

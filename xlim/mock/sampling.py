@@ -16,7 +16,7 @@ from xlim._types import Numbers
 from xlim.fourier import octant
 from xlim.fourier.grid import Grid
 from xlim.mock.fields import logarithm_power, on_modes
-from xlim.mock.halo_model import HaloModel, tabulated_power
+from xlim.theory.halo_model import HaloModel, tabulated_power
 
 _RUNG_RATIO = 1.4
 _LEAST_CORRELATION = -0.5  # reached only in boxes a few Mpc wide, where linear theory fails

@@ -15,10 +15,9 @@ from xlim._types import Seed
 from xlim.cube.dataset import DEFAULT_CUBE, NOT_TRACERS, SHOT_NOISE_TAG, as_names
 from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
-from xlim.mock import emission, instruments
+from xlim.mock import instruments
 from xlim.mock.galaxies import select_galaxies
 from xlim.mock.grids import empty_cube
-from xlim.mock.halo_model import HaloModel
 from xlim.mock.lightcone import Lightcone, halo_lightcone
 from xlim.mock.painting import paint
 from xlim.observe.convolution import convolve_beam
@@ -27,6 +26,8 @@ from xlim.observe.mean import subtract_mean
 from xlim.observe.noise import add_noise
 from xlim.observe.transfer import apply_transfer
 from xlim.options import positive_integer
+from xlim.theory import emission
+from xlim.theory.halo_model import HaloModel
 
 # CALIBRATED: the paper does not fix these inputs, so each was set to give one of its numbers.
 _LAE_EXTINCTION = 2.31  # mag, for 8,100 LAEs

@@ -14,8 +14,8 @@ from xlim._types import Numbers, UnitLike
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.lines import LINES, find_line
 from xlim.cube.quantities import parse_unit
-from xlim.mock.halo_model import HaloModel, centres_of, mass_edges, tabulated
-from xlim.mock.star_formation import StarFormation, star_formation_rate
+from xlim.theory.halo_model import HaloModel, centres_of, mass_edges, tabulated
+from xlim.theory.star_formation import StarFormation, star_formation_rate
 
 # Brightness temperature relative to CO(1-0).
 _LADDER = {
