@@ -11,11 +11,14 @@ from xlim.cube.lines import LINES
 from xlim.cube.metadata import assign
 from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
-from xlim.foregrounds.loss import measure_transfer
 from xlim.foregrounds.removal import foreground_modes, remove_foregrounds
 from xlim.inference.amplitude import chi_squared, fit_amplitude
 from xlim.inference.bands import band_powers
 from xlim.inference.expected import expected_spectrum
+from xlim.inference.injection import measure_transfer
+from xlim.inference.power import correlation, cross_spectrum, power_spectrum, split_spectrum
+from xlim.inference.ratio import line_ratio
+from xlim.inference.significance import signal_to_noise
 from xlim.io.fits.writer import to_fits
 from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
@@ -40,9 +43,6 @@ from xlim.reconstruct.peaks import find_peaks, match_peaks
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import covariance
 from xlim.spectra.model import model_covariance
-from xlim.spectra.power import correlation, cross_spectrum, power_spectrum, split_spectrum
-from xlim.spectra.ratio import line_ratio
-from xlim.spectra.significance import signal_to_noise
 
 _moved.keep_old_paths()
 

@@ -4,9 +4,13 @@ import importlib
 import sys
 
 MOVED = {
+    "xlim.foregrounds.loss": "xlim.inference.injection",
     "xlim.mock.emission": "xlim.theory.emission",
     "xlim.mock.halo_model": "xlim.theory.halo_model",
     "xlim.mock.star_formation": "xlim.theory.star_formation",
+    "xlim.spectra.power": "xlim.inference.power",
+    "xlim.spectra.ratio": "xlim.inference.ratio",
+    "xlim.spectra.significance": "xlim.inference.significance",
 }
 
 

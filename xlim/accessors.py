@@ -9,8 +9,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xlim.cube import beam, cutting, geometry, metadata, units
-from xlim.foregrounds import loss, removal
-from xlim.inference import amplitude, bands, expected
+from xlim.foregrounds import removal
+from xlim.inference import amplitude, bands, expected, injection, power
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
 from xlim.observe import coadding, convolution, fluxes, gridding, mean, noise, stacking, transfer
@@ -19,7 +19,7 @@ from xlim.reconstruct import filters, peaks, posterior
 from xlim.reconstruct.fitted.smooth_covariance import fit_covariance
 from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear import filtering
-from xlim.spectra import covariance, power
+from xlim.spectra import covariance
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -97,7 +97,7 @@ class _CubeAccessor(_Accessor):
     difference = _method(coadding.difference)
     foreground_modes = _method(removal.foreground_modes)
     remove_foregrounds = _method(removal.remove_foregrounds)
-    measure_transfer = _method(loss.measure_transfer)
+    measure_transfer = _method(injection.measure_transfer)
     stack_on = _method(stacking.stack_on)
     wiener = _method(filters.wiener)
     to_fits = _method(fits_writer.to_fits)

@@ -13,8 +13,8 @@ from xlim.cli import arguments, inputs, outputs
 from xlim.compute.chunking import task_bytes
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE
-from xlim.foregrounds.loss import measure_transfer
 from xlim.foregrounds.removal import foreground_modes, remove_foregrounds
+from xlim.inference.injection import measure_transfer
 from xlim.io.opening import open_cube, open_dataset
 from xlim.plotting.plot import plot
 

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xlim.cli import arguments, outputs
+from xlim.inference.power import correlation, power_spectrum
 from xlim.mock.surveys import comap_pathfinder
 from xlim.observe.transfer import smooth
 from xlim.plotting.plot import plot
 from xlim.reconstruct.filters import lcb, wiener
-from xlim.spectra.power import correlation, power_spectrum
 
 SUMMARY = "simulate a COMAP Pathfinder survey with galaxies, and reconstruct it"
 EXAMPLE = "xlim demo --seed 2 -o demo.nc"

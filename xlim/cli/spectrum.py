@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from xlim.cli import arguments, inputs, outputs
+from xlim.cube.bins import bin_dims
 from xlim.inference.amplitude import chi_squared, fit_amplitude
 from xlim.inference.bands import band_powers
 from xlim.inference.expected import expected_spectrum
+from xlim.inference.power import measured
 from xlim.io.opening import open_dataset
 from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
-from xlim.spectra.bins import bin_dims
 from xlim.spectra.crossing import crossing_of
 from xlim.spectra.per_bin import per_bin
-from xlim.spectra.power import measured
 
 SUMMARY = "measure a power spectrum, and fit a model or run a null test"
 EXAMPLE = (

@@ -18,8 +18,9 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier import depth_pass, sky_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
+from xlim.fourier.grid import Grid
 from xlim.fourier.products import Products
-from xlim.fourier.transform import Transform
+from xlim.fourier.transform import FlatBox, Transform
 from xlim.fourier.weighting import Maps, Overlaps, Sums
 
 
@@ -126,3 +127,8 @@ def channel_sums(slabs: blocks.Blocks, names: Sequence[str], *, joint: bool = Fa
     each = Output("cube z", {"cube": len(names)})
     kernel = partial(sky_pass.channel_sums, names=names, joint=joint)
     return Step(kernel, ["z y x"], Sums(each, each))(slabs)
+
+
+def plain_modes(cubes: Sequence[Array], grid: Grid) -> Modes:
+    """Transform cubes that have no mask as they are. A larger grid is padded."""
+    return Modes(Maps(cubes), ["The weighted cube"] * len(cubes), FlatBox(grid))

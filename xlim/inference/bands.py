@@ -13,17 +13,17 @@ from xlim._advice import Advice, Fix
 from xlim._provenance import recorded
 from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, SkyKind, WeightsLike
 from xlim.compute.steps import Output, Step
+from xlim.cube.bins import covering
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
+from xlim.fourier.rings import Axes, bin_means, bin_numbers, rings_of
 from xlim.inference.beams import beam_variances, damping
 from xlim.inference.models import TransferLike, check_transfer, opened, transfer_function
+from xlim.inference.power import spectrum_of
 from xlim.inference.response import Sky, responses, sky_grid_of
-from xlim.spectra.bins import covering
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate
-from xlim.spectra.power import spectrum_of
-from xlim.spectra.rings import Axes, bin_means, bin_numbers, rings_of
 from xlim.spectra.stated_noise import warn_if_implausible
 from xlim.spectra.statistics import Spectrum
 

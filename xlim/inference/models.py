@@ -15,14 +15,14 @@ from xlim._provenance import came_from
 from xlim._types import Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
+from xlim.cube.bins import bin_dims, has_edges, span_of, stored_axes
 from xlim.cube.quantities import conversion
 from xlim.fourier.binning import BinAxis
 from xlim.fourier.grid import ModeFunction
+from xlim.fourier.rings import Axes, bin_numbers
 from xlim.observe.measured_transfer import MeasuredShare
 from xlim.observe.transfer import root_of
-from xlim.spectra.bins import bin_dims, has_edges, span_of, stored_axes
 from xlim.spectra.per_bin import evaluated, in_inverse_mpc, interpolated, per_bin
-from xlim.spectra.rings import Axes, bin_numbers
 
 TransferLike: TypeAlias = "ModeFunction | xr.Dataset | Sequence[ModeFunction | None] | None"
 

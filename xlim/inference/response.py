@@ -23,18 +23,18 @@ from xlim.compute.steps import Output, Step
 from xlim.cube.attributes import units_of
 from xlim.cube.geometry import padded_grid, padding_of
 from xlim.cube.matching import per_voxel
+from xlim.fourier import lags
 from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid, ModeFunction
+from xlim.fourier.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 from xlim.inference.beams import beam_variances, damping
 from xlim.observe.measured_transfer import MeasuredShare
-from xlim.spectra import lags
 from xlim.spectra.boxed import unrolled
 from xlim.spectra.crossing import Crossing
 from xlim.spectra.errors import effective_volume
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.multipoles import Legendre
-from xlim.spectra.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 
 _COARSE_SIDE = 32
 

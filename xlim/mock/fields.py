@@ -13,13 +13,13 @@ from xlim._types import Numbers, PowerLike, Seed
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
+from xlim.cube.bins import bin_dims, has_edges, stored_axes
 from xlim.cube.matching import common_cosmology
 from xlim.cube.quantities import conversion, to_values
 from xlim.fourier import octant
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.posterior.prior import square_root
-from xlim.spectra.bins import bin_dims, has_edges, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import in_inverse_mpc, interpolated, takes_cylinder

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim.cube.bins import bin_dims
 from xlim.cube.quantities import conversion
 from xlim.plotting.labels import add_legend, label, label_axes, mark_bins, require_no_extras
 from xlim.plotting.spectra import finish_axes, mark_cells, plot_binned
-from xlim.spectra.bins import bin_dims
 
 _MOST_MODES, _RANKS_SHOWN = 8, 60
 

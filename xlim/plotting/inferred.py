@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import PowerLike
+from xlim.cube.bins import OTHER, bin_dims
 from xlim.inference.likelihood import ONE_SIDED_95
 from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
 from xlim.plotting.spectra import finish_axes
 from xlim.plotting.summaries import entries_along
-from xlim.spectra.bins import OTHER, bin_dims
 from xlim.spectra.per_bin import per_bin
 
 _DETECTED = 2  # sigma

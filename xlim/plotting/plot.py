@@ -12,6 +12,7 @@ from xlim._deferred import plt
 from xlim._provenance import MADE_BY
 from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
+from xlim.cube.bins import OTHER, has_bins
 from xlim.cube.dataset import main_cube
 from xlim.observe.stacking import OFFSETS
 from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
@@ -21,7 +22,6 @@ from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
 from xlim.plotting.stacks import plot_stacked_image, plot_stacked_spectrum
 from xlim.plotting.summaries import plot_peaks, plot_test, plot_values
-from xlim.spectra.bins import OTHER, has_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

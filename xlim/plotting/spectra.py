@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
+from xlim.cube.bins import CYLINDRICAL, bin_dims, stored_axes
 from xlim.plotting.labels import (
     add_colour_bar,
     add_legend,
@@ -18,7 +19,6 @@ from xlim.plotting.labels import (
     require_no_extras,
     use_plain_log_ticks,
 )
-from xlim.spectra.bins import CYLINDRICAL, bin_dims, stored_axes
 
 _MOST_CURVES = 12
 _DODGE = 1.015  # between the error bars of one bin, so that none hides another

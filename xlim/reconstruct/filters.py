@@ -12,13 +12,13 @@ from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import BEAM_ATTRS
+from xlim.cube.bins import OTHER
 from xlim.cube.dataset import tracers_of
 from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes, reconstruction, spanning
-from xlim.spectra.bins import OTHER
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
 from xlim.spectra.estimate import Estimate
 from xlim.spectra.statistics import Spectrum

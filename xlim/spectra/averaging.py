@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Numbers
+from xlim.cube.bins import bin_dims
 from xlim.fourier.binning import SPHERICAL, BinAxis, Binning
 from xlim.fourier.grid import Grid, ModeFunction
-from xlim.spectra.bins import bin_dims
-from xlim.spectra.rings import bin_means
+from xlim.fourier.rings import bin_means
 
 _NODES = (np.arange(16) + 0.5) / 16
 _TILTS = np.linspace(-40, 40, 801)

@@ -14,11 +14,11 @@ from xlim._provenance import recorded
 from xlim._types import Array, Bins, Names, SkyKind, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
+from xlim.cube.bins import bin_dims
 from xlim.cube.dataset import tracers_of
 from xlim.cube.units import unit_area
 from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.bins import bin_dims
 from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.errors import BinErrors, Errors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays

@@ -22,10 +22,8 @@ from xlim.cube.dataset import as_names
 from xlim.cube.matching import per_voxel
 from xlim.cube.sky import sky_grid
 from xlim.fourier import sky_pass, weighting
-from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes, channel_sums
 from xlim.fourier.products import AllPairs, DisjointPairs
-from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps, Sums
 from xlim.spectra.estimate import power_units, weight_arrays
 
@@ -137,11 +135,6 @@ def comoving_width(cube: xr.DataArray, aligned: AlignedCubes) -> float:
     if aligned.axes.is_box:
         return width
     return width * aligned.grid.spacing[1] / sky_grid(aligned.first, aligned.axes).pixel_size()[0]
-
-
-def plain_modes(cubes: Sequence[Array], grid: Grid) -> Modes:
-    """Transform cubes that have no mask as they are. A larger grid is padded."""
-    return Modes(Maps(cubes), ["The weighted cube"] * len(cubes), FlatBox(grid))
 
 
 def window_overlaps(windows: Sequence[Array], count: int) -> tuple[Array, Array]:

@@ -14,12 +14,13 @@ from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
+from xlim.cube.bins import OTHER, covering, other_coords
 from xlim.fourier.binning import Binning
+from xlim.fourier.modes import plain_modes
 from xlim.options import positive_integer
 from xlim.spectra import jackknife
-from xlim.spectra.bins import OTHER, covering, other_coords
 from xlim.spectra.boxed import in_place
-from xlim.spectra.crossing import Crossing, Pairing, plain_modes
+from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.estimate import Estimate, squared_units
 from xlim.spectra.window_errors import window_covariance
 

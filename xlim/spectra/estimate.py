@@ -16,6 +16,7 @@ from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
+from xlim.cube.bins import bin_coords, resolve_bins
 from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import product_text
 from xlim.fourier.binning import Binning
@@ -23,7 +24,6 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
 from xlim.spectra.averaging import grid_attrs
-from xlim.spectra.bins import bin_coords, resolve_bins
 from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
 from xlim.spectra.unevenness import Unevenness, unevenness_of
 

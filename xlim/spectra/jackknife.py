@@ -60,8 +60,9 @@ from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
+from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.crossing import Pairing, plain_modes
+from xlim.spectra.crossing import Pairing
 from xlim.spectra.whitening import fine_bins, unwhitened, whitened
 
 N_TRENDS = 3  # m of equation (4)

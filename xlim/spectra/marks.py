@@ -8,7 +8,7 @@ import numpy as np
 
 from xlim._warning import warn
 from xlim.fourier.checks import ROUND_MARKS
-from xlim.spectra.lattice import Lattice
+from xlim.fourier.lattice import Lattice
 
 _LEAST_SHARE = 0.02
 

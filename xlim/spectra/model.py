@@ -22,10 +22,10 @@ from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
 from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
+from xlim.fourier.rings import rings_of
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known
 from xlim.spectra.per_bin import evaluated, interpolated, per_bin, same_bins
-from xlim.spectra.rings import rings_of
 from xlim.spectra.statistics import Spectrum
 
 

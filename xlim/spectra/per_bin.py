@@ -15,12 +15,12 @@ from xlim._types import Numbers, PowerLike
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import is_cube
 from xlim.cube.bare import bare, unit_in, unwrapped
+from xlim.cube.bins import bin_dims, has_bins, magnitude, without_bins
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion, split_quantity
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL
 from xlim.fourier.grid import ModeFunction
 from xlim.spectra.averaging import mode_means
-from xlim.spectra.bins import bin_dims, has_bins, magnitude, without_bins
 
 
 def per_bin(value: PowerLike, like: xr.Dataset, units: str | None, name: str) -> xr.Variable:

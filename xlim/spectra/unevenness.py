@@ -19,11 +19,11 @@ from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
+from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
 from xlim.fourier.modes import Modes
+from xlim.fourier.rings import rings_of
 from xlim.fourier.weighting import Sums
-from xlim.spectra.lattice import Lattice, in_own_units, lattice_of
 from xlim.spectra.marks import warn_of_marks
-from xlim.spectra.rings import rings_of
 from xlim.spectra.zero_levels import offset_variances
 
 _ROUGH = 0.85  # the edge of a smooth footprint leaves more of R than this, one voxel away

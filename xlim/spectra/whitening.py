@@ -17,7 +17,8 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
-from xlim.spectra.crossing import Pairing, plain_modes
+from xlim.fourier.modes import plain_modes
+from xlim.spectra.crossing import Pairing
 
 _FINE_BINS_PER_DECADE = 16
 

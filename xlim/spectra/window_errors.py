@@ -79,11 +79,11 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
+from xlim.fourier import lags
 from xlim.fourier.binning import Binning
+from xlim.fourier.rings import Rings, rings_of
 from xlim.fourier.weighting import Maps
-from xlim.spectra import lags
 from xlim.spectra.crossing import Pairing, on_tiles
-from xlim.spectra.rings import Rings, rings_of
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23

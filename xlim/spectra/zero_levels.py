@@ -17,8 +17,8 @@ from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.blocks import Blocks
 from xlim.compute.steps import Output, Step
+from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
 from xlim.fourier.weighting import Sums
-from xlim.spectra.lattice import Lattice, in_own_units, lattice_of
 
 _FEWEST_CHANNELS = 12
 _LEAST_EXCESS = 4

@@ -14,6 +14,7 @@ from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.beam import FWHM_SQUARED
+from xlim.cube.bins import is_spectrum
 from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
@@ -24,7 +25,6 @@ from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
 from xlim.reconstruct.posterior.stationary import levelled, noise_arrays, noise_powers, weights_of
-from xlim.spectra.bins import is_spectrum
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
 from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import per_bin, takes_cylinder

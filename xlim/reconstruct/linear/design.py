@@ -15,6 +15,7 @@ from xlim._provenance import recorded
 from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
+from xlim.cube.bins import OTHER, bin_dims, is_spectrum, magnitude, stored_axes
 from xlim.cube.dataset import as_names
 from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.grid import ModeFunction
@@ -28,7 +29,6 @@ from xlim.reconstruct.linear.weights import (
     signal_from_crosses,
 )
 from xlim.spectra.averaging import mode_means
-from xlim.spectra.bins import OTHER, bin_dims, is_spectrum, magnitude, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin

@@ -14,6 +14,7 @@ from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
+from xlim.cube.bins import bin_dims, stored_axes, without_bins
 from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import conversion
@@ -25,7 +26,6 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.weights import coverage_of_target
-from xlim.spectra.bins import bin_dims, stored_axes, without_bins
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
 from xlim.spectra.zero_levels import offsets_to_remove
 

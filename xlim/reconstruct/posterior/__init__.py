@@ -18,6 +18,7 @@ from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import field_numbers
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import units_of
+from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.geometry import padding_of
 from xlim.cube.quantities import to_positive
@@ -37,7 +38,6 @@ from xlim.reconstruct.posterior.stationary import (
     still_observed,
     weights_of,
 )
-from xlim.spectra.bins import bin_coords, bin_dims, stored_axes
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import per_bin

@@ -13,8 +13,8 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.foregrounds.least_squares import normal_matrices
 from xlim.foregrounds.removal import mode_array, remove_foregrounds
 from xlim.fourier.binning import Binning
+from xlim.fourier.rings import rings_of
 from xlim.spectra.estimate import require_known
-from xlim.spectra.rings import rings_of
 
 _LEAST_SURVIVAL = 0.3
 

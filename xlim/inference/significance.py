@@ -11,8 +11,8 @@ from xlim._provenance import recorded
 from xlim._types import KRange, Numbers, PowerLike
 from xlim._warning import warn
 from xlim.cube.attributes import h_of
+from xlim.cube.bins import bin_dims, magnitude
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.spectra.bins import bin_dims, magnitude
 from xlim.spectra.per_bin import per_bin
 
 _THREE_SIGMA = 0.00135

@@ -18,14 +18,14 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import FWHM_SQUARED, recorded_beam
+from xlim.cube.bins import bin_dims, has_bins, magnitude, stored_axes, without_bins
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.cube.wavenumbers import parse_k_range
+from xlim.inference.power import cross_spectrum
+from xlim.inference.significance import bins_within
 from xlim.spectra.averaging import mode_means
-from xlim.spectra.bins import bin_dims, has_bins, magnitude, stored_axes, without_bins
-from xlim.spectra.power import cross_spectrum
-from xlim.spectra.significance import bins_within
 
 _LEAST_KEPT = 0.05
 

@@ -17,8 +17,8 @@ from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
 from xlim.fourier import fft
 from xlim.fourier.grid import Grid, fold
-from xlim.spectra.crossing import plain_modes
-from xlim.spectra.rings import Rings
+from xlim.fourier.modes import plain_modes
+from xlim.fourier.rings import Rings
 
 
 def lag_counts(shape: Sequence[int], grid: Grid) -> tuple[int, ...]:

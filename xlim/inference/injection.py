@@ -29,6 +29,7 @@ from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction, scale
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
+from xlim.fourier.rings import off_origin
 from xlim.fourier.scattered import Plan
 from xlim.inference.models import model_function
 from xlim.observe.convolution import convolve_beam
@@ -37,7 +38,6 @@ from xlim.observe.transfer import filtered
 from xlim.options import positive_integer
 from xlim.spectra.crossing import comoving_width, crossing_of
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
-from xlim.spectra.rings import off_origin
 from xlim.spectra.statistics import Spectrum
 
 Pipeline = Callable[[xr.DataArray], xr.DataArray]
