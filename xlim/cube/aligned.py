@@ -16,13 +16,13 @@ from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.bare import unwrapped
-from xlim.cube.curved import curved_geometry
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
 from xlim.cube.matching import on_one_grid
+from xlim.cube.skies import curved_geometry
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
-from xlim.fourier.scattered import CurvedTransform, Rays
+from xlim.fourier.nufft import CurvedTransform, Rays
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 

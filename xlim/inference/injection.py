@@ -28,9 +28,9 @@ from xlim.fourier.binning import CYLINDRICAL, Binning
 from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction, scale
 from xlim.fourier.modes import Modes
+from xlim.fourier.nufft import Plan
 from xlim.fourier.products import AllPairs, Products
 from xlim.fourier.rings import off_origin
-from xlim.fourier.scattered import Plan
 from xlim.inference.models import model_function
 from xlim.observe.convolution import convolve_beam
 from xlim.observe.noise import add_noise

@@ -11,7 +11,7 @@ import scipy
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
-from xlim.fourier.scattered import Plan, Rays
+from xlim.fourier.nufft import Plan, Rays
 from xlim.fourier.weighting import Maps
 from xlim.spectra.crossing import Crossing, window_overlaps
 

@@ -18,7 +18,7 @@ from xlim.cube.geometry import padded_grid
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
-from xlim.fourier.scattered import Rays
+from xlim.fourier.nufft import Rays
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
 from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor

@@ -15,9 +15,9 @@ import scipy
 
 from xlim._types import Numbers
 from xlim.fourier.binning import Binning
-from xlim.fourier.scattered import Rays
+from xlim.fourier.nufft import Rays
+from xlim.fourier.operators import CurvedProduct, multiply
 from xlim.reconstruct.posterior.lost_modes import Projection
-from xlim.reconstruct.posterior.padded import CurvedProduct, multiply
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.

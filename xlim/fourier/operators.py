@@ -13,7 +13,7 @@ from xlim.compute import threads
 from xlim.fourier import depth_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
-from xlim.fourier.scattered import Plan, Rays
+from xlim.fourier.nufft import Plan, Rays
 from xlim.fourier.transform import FlatBox
 
 

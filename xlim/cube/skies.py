@@ -14,7 +14,7 @@ from xlim.cube.geometry import Geometry
 from xlim.cube.sky import SkyGrid, sky_grid, unit_vectors
 from xlim.cube.spectral import channel_edges, redshifts_of
 from xlim.fourier.grid import Grid
-from xlim.fourier.scattered import Rays
+from xlim.fourier.nufft import Rays
 
 _NO_MIDDLE = 0.1  # the mean direction of nearly the whole sky is shorter
 
