@@ -9,7 +9,7 @@ import xarray as xr
 
 import xlim
 from tests.benchmarks.measure import best_times, report
-from xlim.fourier import fft
+from xlim.fourier import fft, operators
 from xlim.reconstruct.posterior import solver
 
 SHAPE = (256, 120, 120)
@@ -54,7 +54,7 @@ def run():
     tracers, noise, model = survey()
     for name, periodic in ("padded", False), ("periodic", True):
         seconds, shapes = [], set()
-        solve, multiply = scipy.sparse.linalg.cg, solver.multiply
+        solve, multiply = scipy.sparse.linalg.cg, operators.multiply
 
         def timed(*args, solve=solve, seconds=seconds, **options):
             start = time.perf_counter()
@@ -72,6 +72,7 @@ def run():
                 mock.patch.object(fft, "_ducc", return_value=None),
                 mock.patch("scipy.sparse.linalg.cg", timed),
                 mock.patch.object(solver, "multiply", noted),
+                mock.patch.object(operators, "multiply", noted),
             ):
                 result = tracers.lim.posterior(
                     "co", noise=noise, covariance=model, periodic=periodic

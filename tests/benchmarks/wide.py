@@ -106,7 +106,7 @@ def against_triumvirate():
     from triumvirate.twopt import compute_powspec
 
     cube = observe(wide_cube((48, 64, 64)), bumpy, 0, GROWTH, 128)
-    rays, volumes = AlignedCubes([cube], "curved").rays, positions(cube)[1].ravel()
+    rays, volumes = AlignedCubes([cube], "curved").sky.cone, positions(cube)[1].ravel()
     z, y, x = (rays.directions[:, None] * rays.radii[:, None, None]).reshape(3, -1)
     contrast = cube.values.ravel() - np.average(cube.values.ravel(), weights=volumes)
     sides = np.multiply(rays.grid.shape, rays.grid.spacing)[::-1]

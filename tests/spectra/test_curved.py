@@ -37,7 +37,7 @@ def smooth_power(k):
 
 def direct_modes(cube, weights, order):
     """Return the sums over voxels at the box's wavevectors, and the sum of v w^2."""
-    rays = AlignedCubes([cube], "curved").rays
+    rays = AlignedCubes([cube], "curved").sky.cone
     where, volumes = positions(cube)
     axes = np.linalg.lstsq(
         where[:, 0].reshape(3, -1).T / rays.radii[0], rays.directions.reshape(3, -1).T
@@ -207,7 +207,7 @@ def test_the_posterior_equals_the_dense_solution():
         padding="1e-6 Mpc",
         tolerance=1e-9,
     )
-    rays = AlignedCubes([UNEVEN], "curved").rays
+    rays = AlignedCubes([UNEVEN], "curved").sky.cone
     grid = padded_grid(rays.grid, 1e-6)
     k = np.reshape(wavevectors(grid.shape, grid.spacing), (3, -1)).T
     power = np.array([3e7, 1e7, 0])[np.digitize(np.linalg.norm(k, axis=1), [0.003, 0.006])]
@@ -287,4 +287,4 @@ def test_in_curved_space_the_rays_have_the_transverse_distance():
     cube = sky((9, 8, 8)).lim.assign(cosmology=cosmology)
     redshift = xlim.LINES["CO(1-0)"] / 30e9 - 1
     distance = cosmology.comoving_transverse_distance(redshift).value
-    assert AlignedCubes([cube], "curved").rays.radii[4] == pytest.approx(distance)
+    assert AlignedCubes([cube], "curved").sky.cone.radii[4] == pytest.approx(distance)

@@ -11,19 +11,16 @@ import xarray as xr
 
 from xlim._deferred import da
 from xlim._types import Array, Names, SkyKind
-from xlim.compute.blocks import require_room
 from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.bare import unwrapped
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
-from xlim.cube.geometry import Geometry, checked, fourier_grid, measure
+from xlim.cube.geometry import Geometry
 from xlim.cube.matching import on_one_grid
-from xlim.cube.skies import curved_geometry
+from xlim.cube.skies import SkyGeometry, sky_named
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
-from xlim.fourier.nufft import CurvedTransform, Rays
-from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 
 
@@ -31,9 +28,7 @@ class AlignedCubes:
     """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x)."""
 
     def __init__(self, cubes: Sequence[xr.DataArray], sky: SkyKind = "flat") -> None:
-        if sky not in ("flat", "curved"):
-            raise ValueError(f"sky is 'flat' or 'curved', not {sky!r}.")
-        self.axes, self.sky = find_axes(cubes[0]), sky
+        self._sky_kind, self.axes = sky_named(sky), find_axes(cubes[0])
         cubes = [unwrapped(cube) for cube in cubes]
         self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
         self.first = self.cubes[0]
@@ -53,22 +48,23 @@ class AlignedCubes:
                 )
 
     @functools.cached_property
-    def geometry(self) -> Geometry:
-        return self._curved[0] if self.sky == "curved" else checked(measure(self.first, self.axes))
+    def sky(self) -> SkyGeometry:
+        return self._sky_kind.of(self.first, self.axes)
 
     @property
-    def rays(self) -> Rays | None:
-        """Where the voxels truly lie, on a curved sky."""
-        return self._curved[1] if self.sky == "curved" else None
-
-    @functools.cached_property
-    def _curved(self) -> tuple[Geometry, Rays]:
-        return curved_geometry(self.first, self.axes)
+    def geometry(self) -> Geometry:
+        return self.sky.geometry
 
     @property
     def grid(self) -> Grid:
-        """That of the modes. On a curved sky it is larger than the cube."""
-        return self.rays.grid if self.rays else fourier_grid(self.geometry)
+        """That of the modes, which may be larger than the cube."""
+        return self.sky.grid
+
+    def on_same_sky(self, cubes: Sequence[xr.DataArray]) -> AlignedCubes:
+        """Align other cubes of these voxels, without working out their geometry again."""
+        aligned = AlignedCubes(cubes, self._sky_kind.name)
+        aligned.sky = self.sky
+        return aligned
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -81,17 +77,7 @@ class AlignedCubes:
 
     def modes(self, weights: Sequence[Array] = (), *, joint: bool = False) -> Modes:
         """Transform the cubes, each with its own ``weights`` or with their ``joint`` ones."""
-        return self.modes_of(Maps(self.arrays, weights), self.names, joint)
-
-    def modes_of(
-        self, maps: Maps, names: Sequence[str], joint: bool, orders: tuple[int, ...] = ()
-    ) -> Modes:
-        """Transform any arrays on these voxels. ``orders`` are as for `CurvedTransform`."""
-        if self.rays is None:
-            return Modes(maps, names, FlatBox(self.grid), joint)
-        require_room(self.rays.memory(len(names), maps.dtype.itemsize), maps, "The curved sky")
-        volumes = self.rays.volumes(maps.dtype)
-        return Modes(maps, names, CurvedTransform(self.rays, orders), joint, volumes=volumes)
+        return self.sky.modes(Maps(self.arrays, weights), self.names, joint)
 
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""

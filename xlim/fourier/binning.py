@@ -12,7 +12,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.compute import threads
 from xlim.fourier import census
@@ -26,6 +28,17 @@ class BinAxis(NamedTuple):
 
     name: str
     edges: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Legendre:
+    """The weight ``(2 l + 1) L_l(mu)`` of each mode."""
+
+    order: int
+
+    def __call__(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
+        mu = ratio_or_zero(k_par + 0 * k_perp, np.hypot(k_perp, k_par))
+        return (2 * self.order + 1) * scipy.special.eval_legendre(self.order, mu)
 
 
 @dataclass(frozen=True)

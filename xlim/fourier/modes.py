@@ -18,7 +18,7 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier import depth_pass, sky_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
-from xlim.fourier.grid import Grid
+from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.products import Products
 from xlim.fourier.transform import FlatBox, Transform
 from xlim.fourier.weighting import Maps, Overlaps, Sums
@@ -132,3 +132,20 @@ def channel_sums(slabs: blocks.Blocks, names: Sequence[str], *, joint: bool = Fa
 def plain_modes(cubes: Sequence[Array], grid: Grid) -> Modes:
     """Transform cubes that have no mask as they are. A larger grid is padded."""
     return Modes(Maps(cubes), ["The weighted cube"] * len(cubes), FlatBox(grid))
+
+
+def window_overlaps(windows: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """Return the sums of ``w_i w_j`` and of its square, (..., count, count)."""
+    each = Output("i j", {"i": count, "j": count}, summed_over="z")
+    kernel = partial(sky_pass.window_overlaps, count)
+    return Step(kernel, ["z y x"], (each, each))(blocks.slabs(list(windows)))
+
+
+def filtered(modes: Modes, grid: Grid, gain: ModeFunction) -> Array:
+    """Return the one cube of some modes, with each multiplied by ``gain(k_perp, k_par)``."""
+    unity = np.ones((1,) * (modes.fields.weight.ndim + 2))
+    return modes.combine(unity, partial(_tabulated, grid, gain))[..., 0, :, :, :]
+
+
+def _tabulated(grid: Grid, gain: ModeFunction, unity: Numbers, rows: range) -> Numbers:
+    return grid.tabulate(gain, rows).astype(unity.dtype)

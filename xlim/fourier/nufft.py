@@ -1,4 +1,4 @@
-"""The transform of voxels that lie along rays, by finufft's non-uniform FFT.
+"""The transform of voxels that fill a light cone, by finufft's non-uniform FFT.
 
 No voxel is moved: the modes are the sums ``sum T exp(-i k.x)``, at the wavevectors of a box.
 """
@@ -22,7 +22,7 @@ _UPSAMPLING = 1.25
 
 
 @dataclass(frozen=True, eq=False)
-class Rays:
+class LightCone:
     """Voxels (z, y, x) at ``radii`` (z) along unit ``directions`` (3, y, x), within a box.
 
     A voxel's volume is its channel's ``shells`` times its pixel's ``solid_angles``.
@@ -52,16 +52,16 @@ class Plan:
     finufft has no real transform. A carrier wave centres it on k_x >= 0, which halves its grid.
     """
 
-    def __init__(self, rays: Rays, dtype: Any, used: Numbers | None = None) -> None:
-        self._grid, self._dtype, self._used = rays.grid, complex_type(dtype), used
-        self._shape, self._plans = (rays.radii.size, *rays.solid_angles.shape), dict[int, Any]()
+    def __init__(self, cone: LightCone, dtype: Any, used: Numbers | None = None) -> None:
+        self._grid, self._dtype, self._used = cone.grid, complex_type(dtype), used
+        self._shape, self._plans = (cone.radii.size, *cone.solid_angles.shape), dict[int, Any]()
         self._phases = []
-        for n, along in enumerate(rays.directions):
-            scale = 2 * np.pi / (rays.grid.shape[n] * rays.grid.spacing[n])
-            phases = np.multiply.outer(rays.radii.astype(dtype), (scale * along).astype(dtype))
-            phases -= np.dtype(dtype).type(scale * rays.corner[n])
+        for n, along in enumerate(cone.directions):
+            scale = 2 * np.pi / (cone.grid.shape[n] * cone.grid.spacing[n])
+            phases = np.multiply.outer(cone.radii.astype(dtype), (scale * along).astype(dtype))
+            phases -= np.dtype(dtype).type(scale * cone.corner[n])
             self._phases.append(self.points(phases))
-        self._half = *rays.grid.shape[:2], rays.grid.shape[2] // 2 + 1
+        self._half = *cone.grid.shape[:2], cone.grid.shape[2] // 2 + 1
         turns = self._phases[2] * (self._half[2] // 2)
         self._carrier = np.empty(turns.shape, self._dtype)
         self._carrier.real, self._carrier.imag = np.cos(turns), -np.sin(turns)
@@ -108,23 +108,23 @@ class CurvedTransform:
     polynomial, by the spherical harmonics of Hand et al. (2017, JCAP 07, 002).
     """
 
-    rays: Rays
+    cone: LightCone
     orders: tuple[int, ...] = ()
     by_channel: ClassVar[bool] = False
 
     @property
     def grid(self) -> Grid:
-        return self.rays.grid
+        return self.cone.grid
 
     def start(self, slab: Numbers, out: Numbers) -> None:
-        plan = Plan(self.rays, slab.dtype, used := slab.any(axis=0))
-        roots = np.sqrt(plan.points(self.rays.volumes(slab.dtype)))
+        plan = Plan(self.cone, slab.dtype, used := slab.any(axis=0))
+        roots = np.sqrt(plan.points(self.cone.volumes(slab.dtype)))
         for cube, target, order in zip(slab, out, self.orders or [0] * len(slab), strict=True):
             points = plan.points(cube) * roots
             target[...] = 0 if order else plan.to_modes(points)
-            for of_ray, of_mode in self._harmonics(order, slab.dtype) if order else ():
+            for of_direction, of_mode in self._harmonics(order, slab.dtype) if order else ():
                 target += of_mode * plan.to_modes(
-                    points * np.broadcast_to(of_ray, used.shape)[used]
+                    points * np.broadcast_to(of_direction, used.shape)[used]
                 )
 
     def finish(self, pencils: Numbers) -> Numbers:
@@ -134,7 +134,7 @@ class CurvedTransform:
         out[...] = modes
 
     def undo_start(self, partial: Numbers, out: Numbers) -> None:
-        out[...] = Plan(self.rays, out.dtype).to_voxels(partial)
+        out[...] = Plan(self.cone, out.dtype).to_voxels(partial)
 
     def _harmonics(self, order: int, dtype: Any) -> Iterator[tuple[Numbers, Numbers]]:
         along = [
@@ -144,7 +144,7 @@ class CurvedTransform:
         k = np.ix_(along[0], along[1], along[2][: self.grid.shape[2] // 2 + 1])
         length = np.sqrt(k[0] ** 2 + k[1] ** 2 + k[2] ** 2)
         length[0, 0, 0] = 1
-        both = self.rays.directions.astype(dtype), [each / length for each in k]
+        both = self.cone.directions.astype(dtype), [each / length for each in k]
         return zip(*(_real_harmonics(order, *each) for each in both), strict=True)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
@@ -13,7 +14,7 @@ from xlim.compute import threads
 from xlim.fourier import depth_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
-from xlim.fourier.nufft import Plan, Rays
+from xlim.fourier.nufft import LightCone, Plan
 from xlim.fourier.transform import FlatBox
 
 
@@ -65,22 +66,55 @@ def _slabs(cubes: Numbers) -> list[tuple[int, slice]]:
     return list(itertools.product(range(len(cubes)), parts))
 
 
-class CurvedProduct:
-    """Does as `multiply`, for voxels on rays. The response is the field's value at each voxel."""
+class CovarianceOperator(Protocol):
+    """Multiplies cubes (cube, z, y, x) by a stationary matrix, given as a table over bins."""
 
-    def __init__(self, rays: Rays, binning: Binning) -> None:
-        self._binning, self._plan = (
-            binning,
-            Plan(dataclasses.replace(rays, grid=binning.grid), float),
-        )
+    white_is_diagonal: ClassVar[bool]  # whether white power leaves the voxels independent
 
-    def of_voxels(self, cubes: Numbers, table: Numbers) -> Numbers:
-        """Multiply cubes by the covariance between their voxels."""
+    def apply(self, cubes: Numbers, table: Numbers) -> Numbers:
+        """Return ``C cubes``, for the covariance C between the voxels."""
+
+    def apply_between(self, window: Numbers, cubes: Numbers, table: Numbers) -> Numbers:
+        """Return ``(1 + W C W) cubes``, for a diagonal window W."""
+
+    def colour(self, white: Numbers, table: Numbers) -> Numbers:
+        """Filter cubes that fill the whole box, and read them at the voxels."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FlatCovariance:
+    """A `CovarianceOperator` for voxels of this ``shape``, in a corner of the binning's grid."""
+
+    binning: Binning
+    shape: tuple[int, ...]
+    white_is_diagonal: ClassVar[bool] = True
+
+    def apply(self, cubes: Numbers, table: Numbers) -> Numbers:
+        return multiply(cubes, table, self.binning, shape=self.shape)
+
+    def apply_between(self, window: Numbers, cubes: Numbers, table: Numbers) -> Numbers:
+        return multiply(cubes, table, self.binning, window=window, add=True)
+
+    colour = apply
+
+
+class CurvedCovariance:
+    """A `CovarianceOperator` for a light cone. Each voxel samples the field at its own centre."""
+
+    white_is_diagonal: ClassVar[bool] = False
+
+    def __init__(self, cone: LightCone, binning: Binning) -> None:
+        self._binning = binning
+        self._plan = Plan(dataclasses.replace(cone, grid=binning.grid), float)
+
+    def apply(self, cubes: Numbers, table: Numbers) -> Numbers:
         return self._mixed([self._plan.to_modes(each.ravel()) for each in cubes], table)
 
-    def of_box(self, cubes: Numbers, table: Numbers) -> Numbers:
-        """Filter cubes that fill the box, and read them at the voxels."""
-        return self._mixed([scipy.fft.rfftn(each) for each in cubes], table)
+    def apply_between(self, window: Numbers, cubes: Numbers, table: Numbers) -> Numbers:
+        return cubes + window * self.apply(window * cubes, table)
+
+    def colour(self, white: Numbers, table: Numbers) -> Numbers:
+        return self._mixed([scipy.fft.rfftn(each) for each in white], table)
 
     def _mixed(self, modes: list[Numbers], table: Numbers) -> Numbers:
         mixed = depth_pass.combine(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -113,3 +113,32 @@ def tiles_of(maps: Maps, *, by_channel: bool) -> list[Tile]:
     plane_bytes = together * ny * nx * maps.values[0].itemsize
     parts = threads.pieces(depth, plane_bytes) if by_channel else [slice(None)]
     return list(itertools.product(np.ndindex(*batch), parts))
+
+
+def on_tiles(
+    kernel: Callable[..., Sequence[Numbers]], cubes: Sequence[Numbers], count: int
+) -> list[Numbers]:
+    """Make ``count`` cubes by ``kernel(field, stack)``, from cache-sized stacks of others."""
+    maps = Maps(cubes).broadcast()
+    out = np.empty((count, *maps.shape), maps.dtype)
+
+    def work(tile: Tile) -> None:
+        place = (*tile[0], tile[1])
+        for target, values in zip(out, kernel(tile[0], maps.part(place).values), strict=True):
+            target[place] = values
+
+    threads.each(work, tiles_of(maps, by_channel=True))
+    return list(out)
+
+
+def window_overlaps(count: int, windows: list[Numbers]) -> tuple[Numbers, Numbers]:
+    """Return a slab's sums of ``w_i w_j`` and of its square, (..., count, count)."""
+    maps = Maps(windows).broadcast()
+    sums, tiles = np.zeros((2, *maps.shape[:-3], count, count)), tiles_of(maps, by_channel=True)
+
+    def work(tile: Tile) -> tuple[Numbers, Numbers]:
+        return weighting.with_squares(np.array(maps.part((*tile[0], tile[1])).values))
+
+    for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
+        sums[:, *field] += found
+    return sums[0], sums[1]

@@ -8,7 +8,6 @@ from xlim._types import Numbers
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe
 from xlim.cube.beam import recorded_beam
-from xlim.cube.sky import sky_grid
 from xlim.fourier.grid import Grid
 from xlim.observe.convolution import pixel_variances
 
@@ -26,19 +25,11 @@ def beam_variances(aligned: AlignedCubes) -> Numbers:
             )
         if (matrices := recorded_beam(cube, aligned.axes)) is not None:
             total = total + pixel_variances(aligned, matrices)
-    if (rays := aligned.rays) is None or not total.any():
-        return total
-    # A beam is wider, in Mpc, where it is further away. The box's other planes hold no channel.
-    scale = (
-        rays.radii
-        * np.radians(sky_grid(aligned.first, aligned.axes).pixel_size()[0])
-        / rays.grid.spacing[1]
-    )
-    return np.pad(
-        total * scale[:, None, None] ** 2,
-        [(0, rays.grid.shape[0] - scale.size), (0, 0), (0, 0)],
-        "wrap",
-    )
+    # A beam is wider, in Mpc, where it is further away.
+    scales = aligned.sky.voxel_sides()[:, 1]
+    if len(total) > 1:
+        total = np.pad(total, [(0, max(0, len(scales) - len(total))), (0, 0), (0, 0)], "wrap")
+    return total * scales[:, None, None] ** 2 if total.any() else total
 
 
 def damping(variances: Numbers, grid: Grid, shares: Numbers) -> Numbers:

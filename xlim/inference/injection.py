@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from xlim._provenance import came_from, recorded
@@ -24,17 +23,15 @@ from xlim.cube.attributes import units_of
 from xlim.cube.beam import FWHM_SQUARED, beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
+from xlim.cube.skies import MOCK_STREAM
 from xlim.fourier.binning import CYLINDRICAL, Binning
 from xlim.fourier.edges import plane_edges
-from xlim.fourier.grid import ModeFunction, scale
+from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
-from xlim.fourier.nufft import Plan
 from xlim.fourier.products import AllPairs, Products
 from xlim.fourier.rings import off_origin
 from xlim.inference.models import model_function
 from xlim.observe.convolution import convolve_beam
-from xlim.observe.noise import add_noise
-from xlim.observe.transfer import filtered
 from xlim.options import positive_integer
 from xlim.spectra.crossing import comoving_width, crossing_of
 from xlim.spectra.estimate import Estimate, power_units, weight_arrays
@@ -43,7 +40,6 @@ from xlim.spectra.statistics import Spectrum
 Pipeline = Callable[[xr.DataArray], xr.DataArray]
 
 _STRENGTH = 0.01  # of a mock: small enough for the pipeline's response to be linear
-_MOCK_STREAM = 103
 # No linear filter's mocks scatter by more than one over the root of a bin's modes.
 _WILD, _LEAST_WILD = 3, 0.1
 _NAMES = {
@@ -123,7 +119,7 @@ def measure_transfer(
             "This cube has been cleaned already, and that loss is not measured. Give the cube as "
             "the pipeline takes it, with its foregrounds."
         )
-    bins = dict.fromkeys(CYLINDRICAL) if bins is None and sky == "flat" else bins
+    bins = dict.fromkeys(CYLINDRICAL) if bins is None and aligned.sky.is_uniform else bins
     if isinstance(bins, Mapping) and bins.get("k_par", 0) is None:
         # Cleaning takes all of one plane and little of the next, so their mean serves neither.
         bins = {**bins, "k_par": plane_edges(aligned.grid)}
@@ -145,7 +141,7 @@ def measure_transfer(
     ]
     base = base.copy(data=blocks.kept(base.data))
     trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits), sky)
-    seeds = stream(entropy_of(seed), _MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
+    seeds = stream(entropy_of(seed), MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
     sums = np.array(run_each(trial, seeds, "mocks", in_turn=is_lazy(data.data)))
     return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")
 
@@ -165,11 +161,7 @@ class _Trial:
 
     def __call__(self, seed: int) -> Numbers:
         one = self.data.isel(dict.fromkeys(self.splits, 0), drop=True)
-        if self.sky == "curved":
-            mocks = _on_rays(one, self.gains[-1], seed)
-        else:
-            white = add_noise(xr.zeros_like(one, np.float32), 1, seed=seed)
-            mocks = [_kept(filtered(white, gain).variable) for gain in self.gains]
+        mocks = self._mocks(AlignedCubes([xr.zeros_like(one, np.float32)], self.sky), seed)
         dirty = self.data.copy(data=(self.data.variable + mocks[0]).data)
         response = _checked(self.pipeline(dirty), self.data).variable - self.base.variable
         after = self.data.copy(data=_kept(response.astype(np.float32)).data)
@@ -191,34 +183,19 @@ class _Trial:
             auto = [self._sums(each.modes(), each.pairing.products)[0] for each in crossings]
         return np.array([cross, auto])
 
+    def _mocks(self, one: AlignedCubes, seed: int) -> list[xr.Variable]:
+        """Draw one sky, as the beam sees it and, if there is a beam, as it is."""
+        # Only where all voxels are alike does a beam have one comoving width.
+        gains = self.gains if one.sky.is_uniform else self.gains[-1:]
+        attrs = {key: v for key, v in without_beam(one.first.attrs).items() if key != "units"}
+        mocks = [one.cube(each, attrs) for each in one.sky.draw(one.arrays[0], gains, seed)]
+        if len(mocks) < len(self.gains):
+            mocks.insert(0, convolve_beam(mocks[0], beam(one.first)))
+        return [_kept(each.variable) for each in mocks]
+
     def _sums(self, modes: Modes, products: Products) -> Numbers:
         sums = np.asarray(modes.reduce(self.binning, products))
         return sums.reshape(-1, *sums.shape[-2:]).sum(axis=0)
-
-
-def _on_rays(cube: xr.DataArray, gain: ModeFunction, seed: int) -> list[xr.Variable]:
-    """Draw a mock in the curved sky's box, and read it at the voxels, with any beam and without."""
-    aligned = AlignedCubes([cube], "curved")
-    rays, grid = aligned.rays, aligned.grid
-    assert rays is not None
-    blocks.require_room(
-        rays.memory(math.prod(aligned.extra.values()), 4), aligned.arrays, "The curved sky"
-    )
-    plan, gains = (
-        Plan(rays, np.float32),
-        grid.tabulate(gain, range(grid.shape[1])).astype(np.float32),
-    )
-    values = np.empty((*aligned.extra.values(), *aligned.geometry.shape), np.float32)
-    for number, field in enumerate(np.ndindex(values.shape[:-3])):
-        white = stream(seed, _MOCK_STREAM, number).standard_normal(grid.shape, np.float32)
-        values[field] = plan.to_voxels(scale(scipy.fft.rfftn(white), gains))
-    mock, own = (
-        aligned.cube(
-            values, {key: v for key, v in without_beam(cube.attrs).items() if key != "units"}
-        ),
-        beam(cube),
-    )
-    return [each.variable for each in ([mock] if own is None else [convolve_beam(mock, own), mock])]
 
 
 def _kept(cube: xr.Variable) -> xr.Variable:

@@ -279,7 +279,7 @@ def measured(
     result.attrs |= crossing.attrs() | method.attrs()
     if errors != "modes":
         result = with_errors(result, estimate, bin_errors(crossing, estimate, method))
-    elif not is_lazy(modes.overlaps) and not crossing.aligned.rays:
+    elif not is_lazy(modes.overlaps) and crossing.aligned.sky.is_uniform:
         pooled = mapped(estimate.pool, modes.overlaps)
         volumes = effective_volume(
             pairing, pooled.weights, pooled.squared_weights, estimate.binning

@@ -21,20 +21,18 @@ from xlim._types import Array, Numbers, PerVoxel, QuantityLike
 from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
 from xlim.cube.attributes import units_of
-from xlim.cube.geometry import padded_grid, padding_of
+from xlim.cube.geometry import padded_grid
 from xlim.cube.matching import per_voxel
 from xlim.fourier import lags
-from xlim.fourier.binning import Binning
+from xlim.fourier.binning import Binning, Legendre
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 from xlim.inference.beams import beam_variances, damping
 from xlim.observe.measured_transfer import MeasuredShare
-from xlim.spectra.boxed import unrolled
 from xlim.spectra.crossing import Crossing
 from xlim.spectra.errors import effective_volume
 from xlim.spectra.estimate import Estimate
-from xlim.spectra.multipoles import Legendre
 
 _COARSE_SIDE = 32
 
@@ -81,16 +79,17 @@ class Sky:
 def sky_grid_of(crossing: Crossing, periodic: bool | None, padding: QuantityLike) -> Grid:
     """Return the box in which the sky is taken to repeat."""
     aligned = crossing.aligned
-    if periodic and aligned.rays:
-        raise ValueError("A curved sky is not periodic.")
-    return padded_grid(aligned.grid, padding_of(aligned.first, periodic, padding))
+    return padded_grid(aligned.grid, aligned.sky.padding(aligned.first, periodic, padding))
 
 
 def responses(
     crossing: Crossing, estimate: Estimate, sky: Sky, noise: PerVoxel | None
 ) -> Responses:
     """Return the mean spectrum of each model, and that of white ``noise`` in each voxel."""
-    ((_, windows), *overlaps), binning = unrolled(crossing), estimate.binning
+    geometry, binning = crossing.aligned.sky, estimate.binning
+    weights = crossing.weighted(with_values=False).weights
+    windows = geometry.unrolled(weights)
+    overlaps = geometry.window_overlaps(weights, len(crossing.names))
     used = crossing.pairing.used if len(windows) > 1 else np.ones((1, 1))
     overlap, squared = map(estimate.pool, overlaps)
     sizes = dict(zip(("row", "column"), _coarse_shape(binning.grid)[1:], strict=True))
@@ -112,7 +111,7 @@ def responses(
         functools.partial(_less_mean, sky, binning), ["model bin", "z y x", "k_y k_x"], result
     )
     sums = step(sums, coarse, beams)
-    of_noise = sums[..., -1, :] * _noise_sum(crossing, windows[0], noise)[..., None]
+    of_noise = sums[..., -1, :] * _noise_sum(crossing, weights[0], noise)[..., None]
     per_mode = functools.partial(_per_mode, binning, crossing.names[0])
     step = Step(per_mode, ["model bin", "bin", ""], (Output("model bin"), Output("bin")))
     pooled = map(estimate.pool, (sums[..., :-1, :], of_noise))
@@ -243,7 +242,6 @@ def _noise_sum(crossing: Crossing, window: Array, noise: PerVoxel | None) -> Arr
         )
     cube = crossing.aligned.first
     sigma = crossing.aligned.array(per_voxel(noise, cube, "noise", units_of(cube)))
-    window = crossing.weighted(with_values=False).weights[0] if crossing.aligned.rays else window
     return Step(_weighted_variance, ["z y x"], Output("", summed_over="z"))(
         blocks.slabs([window, sigma])
     )

@@ -18,6 +18,7 @@ from xlim.cube.attributes import cosmology_of, h_of
 from xlim.cube.cosmology import load_cosmology, same_cosmology
 from xlim.cube.geometry import measure
 from xlim.cube.quantities import conversion, to_positive
+from xlim.cube.skies import FlatSky
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import band_of, redshifts_of
 from xlim.cube.voxels import from_voxels, to_voxels
@@ -327,7 +328,7 @@ def voxel_volumes(aligned: AlignedCubes) -> Numbers:
 def _grid_for(cube: xr.DataArray) -> AlignedCubes:
     """Return the grid with no warning of a wide band: halos fill each voxel's true volume."""
     aligned = grid_of(cube)
-    aligned.geometry = measure(aligned.first, aligned.axes)
+    aligned.sky = FlatSky(measure(aligned.first, aligned.axes))
     return aligned
 
 

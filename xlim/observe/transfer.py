@@ -16,7 +16,8 @@ from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
 from xlim.cube.wavenumbers import parse_k_range
-from xlim.fourier.grid import Grid, ModeFunction, within
+from xlim.fourier import modes
+from xlim.fourier.grid import ModeFunction, within
 from xlim.observe.convolution import widened
 from xlim.observe.measured_transfer import MeasuredShare
 
@@ -118,14 +119,8 @@ def select_modes(
 def filtered(cube: xr.DataArray, gain: ModeFunction) -> xr.DataArray:
     """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
     aligned = AlignedCubes([cube])
-    response = functools.partial(_tabulated, aligned.grid, gain)
-    unity = np.ones((1,) * (len(aligned.extra) + 3))
-    values = aligned.modes().combine(unity, response)
-    return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
-
-
-def _tabulated(grid: Grid, gain: ModeFunction, unity: Numbers, rows: range) -> Numbers:
-    return grid.tabulate(gain, rows).astype(unity.dtype)
+    values = modes.filtered(aligned.modes(), aligned.grid, gain)
+    return aligned.cube(values, aligned.comoving_attrs())
 
 
 def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:

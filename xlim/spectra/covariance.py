@@ -93,7 +93,7 @@ def _errors_of_pairs(estimate: Estimate, weights: list[Array], method: Method) -
     for pair in itertools.combinations_with_replacement(numbers, 2):
         used = sorted(set(pair))
         maps = Maps([aligned.arrays[n] for n in used], [weights[n] for n in used if weights])
-        cubes = AlignedCubes([aligned.cubes[n] for n in used], aligned.sky)
+        cubes = aligned.on_same_sky([aligned.cubes[n] for n in used])
         crossing = Crossing(cubes, maps, Pairing("cross" if len(used) == 2 else "auto"))
         found[pair] = found[pair[::-1]] = bin_errors(crossing, estimate, method)
     return BinErrors._make(

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xlim._types import Array, Names, Numbers, SkyKind, WeightsLike
-from xlim.compute import blocks, threads
-from xlim.compute.nested import Nested, mapped
+from xlim.compute import blocks
+from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
@@ -21,9 +21,10 @@ from xlim.cube.beam import recorded_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import per_voxel
 from xlim.cube.sky import sky_grid
-from xlim.fourier import sky_pass, weighting
+from xlim.fourier import weighting
 from xlim.fourier.modes import Modes, channel_sums
 from xlim.fourier.products import AllPairs, DisjointPairs
+from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps, Sums
 from xlim.spectra.estimate import power_units, weight_arrays
 
@@ -76,19 +77,18 @@ class Crossing:
         """Return what a spectrum records of how it was measured."""
         widths = [comoving_width(cube, self.aligned) for cube in self.aligned.cubes]
         beams = {"beam_widths": f"{widths[0]:.7g} {widths[-1]:.7g}"} if any(widths) else {}
-        beams |= {"sky": "curved"} if self.aligned.rays else {}
+        beams |= {} if self.aligned.sky.is_uniform else {"sky": self.aligned.sky.name}
         return self.pairing.attrs() | {"weighted": int(bool(self.maps.weights))} | beams
 
     def modes(self) -> Modes:
-        return self.aligned.modes_of(self.maps, self.names, self.joint)
+        return self.aligned.sky.modes(self.maps, self.names, self.joint)
 
     def weighted(self, *, with_values: bool = True) -> Maps:
         """Return ``w (T - mean)`` and w, scaled alike so that the mean of w is 1.
 
         Joint cubes have one w between them. On a curved sky, w includes the voxel's volume.
         """
-        rays = self.aligned.rays
-        slabs = blocks.slabs(self.maps.times(rays.volumes(self.maps.dtype)) if rays else self.maps)
+        slabs = blocks.slabs(self.aligned.sky.by_volume(self.maps))
         channels = channel_sums(slabs, self.names, joint=self.joint)
         fields = mapped(lambda sums: sums.sum(axis=-1), channels)
         cube, count = Output("z y x", dtype=self.maps.dtype), len(self.names)
@@ -137,27 +137,6 @@ def comoving_width(cube: xr.DataArray, aligned: AlignedCubes) -> float:
     return width * aligned.grid.spacing[1] / sky_grid(aligned.first, aligned.axes).pixel_size()[0]
 
 
-def window_overlaps(windows: Sequence[Array], count: int) -> tuple[Array, Array]:
-    """Return the sums of ``w_i w_j`` and of its square, (..., count, count)."""
-    each = Output("i j", {"i": count, "j": count}, summed_over="z")
-    kernel = functools.partial(_overlaps, count)
-    return Step(kernel, ["z y x"], (each, each))(blocks.slabs(list(windows)))
-
-
-def on_tiles(kernel: Nested, cubes: Sequence[Numbers], count: int) -> list[Numbers]:
-    """Make ``count`` cubes by ``kernel(field, stack)``, from cache-sized stacks of others."""
-    maps = Maps(cubes).broadcast()
-    out = np.empty((count, *maps.shape), maps.dtype)
-
-    def work(tile: sky_pass.Tile) -> None:
-        place = (*tile[0], tile[1])
-        for target, values in zip(out, kernel(tile[0], maps.part(place).values), strict=True):
-            target[place] = values
-
-    threads.each(work, sky_pass.tiles_of(maps, by_channel=True))
-    return list(out)
-
-
 def _weighted(maps: Maps, fields: Sums, scale: Numbers, *, joint: bool, count: int) -> Maps:
     n, means = len(maps.values), fields.mean.astype(maps.dtype)
     factor = maps.dtype.type(1 / scale.item() if scale.item() else 0)
@@ -169,18 +148,3 @@ def _weighted(maps: Maps, fields: Sums, scale: Numbers, *, joint: bool, count: i
 
     cubes = on_tiles(kernel, [*maps.values, *maps.weights], count + (1 if joint else n))
     return Maps(cubes[:count], cubes[count:])
-
-
-def _overlaps(count: int, windows: list[Numbers]) -> tuple[Numbers, Numbers]:
-    maps = Maps(windows).broadcast()
-    sums, tiles = (
-        np.zeros((2, *maps.shape[:-3], count, count)),
-        sky_pass.tiles_of(maps, by_channel=True),
-    )
-
-    def work(tile: sky_pass.Tile) -> tuple[Numbers, Numbers]:
-        return weighting.with_squares(np.array(maps.part((*tile[0], tile[1])).values))
-
-    for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
-        sums[:, *field] += found
-    return sums[0], sums[1]

@@ -19,7 +19,6 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.modes import plain_modes
 from xlim.options import positive_integer
 from xlim.spectra import jackknife
-from xlim.spectra.boxed import in_place
 from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.estimate import Estimate, squared_units
 from xlim.spectra.window_errors import window_covariance
@@ -92,11 +91,10 @@ def counts_of(attrs: dict[Any, Any]) -> tuple[float, float]:
 
 def bin_errors(crossing: Crossing, estimate: Estimate, method: Method) -> BinErrors:
     """Measure the covariance of an estimate's bins."""
-    (maps, overlap, squared), pairing, binning = (
-        in_place(crossing),
-        crossing.pairing,
-        estimate.binning,
-    )
+    sky, pairing, binning = crossing.aligned.sky, crossing.pairing, estimate.binning
+    weighted = crossing.weighted()
+    overlap, squared = sky.window_overlaps(weighted.weights, len(weighted.values))
+    maps = sky.gridded(weighted)
     overlaps = estimate.pool(overlap), estimate.pool(squared)
     sizes = {"a": binning.size, "b": binning.size}
     if method.errors == "window":

@@ -27,7 +27,6 @@ from xlim.spectra.averaging import grid_attrs
 from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
 from xlim.spectra.unevenness import Unevenness, unevenness_of
 
-_NARROW = math.cos(math.radians(10))
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
 
@@ -37,11 +36,7 @@ class Estimate:
     def __init__(self, aligned: AlignedCubes, bins: Bins | Binning, average_over: Names) -> None:
         self.aligned = aligned
         self.binning: Binning = resolve_bins(bins, aligned.grid, h_of(aligned.first))
-        if (
-            aligned.rays
-            and self.binning.dims != ("k",)
-            and aligned.rays.directions[0].min() < _NARROW
-        ):
+        if self.binning.dims != ("k",) and not aligned.sky.is_narrow:
             warn(
                 "Cylindrical bins take one line of sight for the whole field, which is too wide "
                 "for that. Use multipoles, which follow each voxel's own."
@@ -111,18 +106,13 @@ class Estimate:
         step = Step(functools.partial(_regrouped, kernel), takes, Spectrum(*[Output(axes)] * 2))
         typical = (self.pool(each) / self.n_fields for each in uneven)
         found: Spectrum = step(self.pool(sums), mapped(self.pool, overlaps), *typical)
-        if (rays := self.aligned.rays) is None:
-            return found
-        # Each voxel counts as one sample there, but a large one spans several of the box's cells.
-        cells = np.prod([np.square(v).sum() / v.sum() for v in (rays.shells, rays.solid_angles)])
-        return found._replace(error=found.error * np.sqrt(rays.grid.voxel_volume / cells))
+        return found._replace(error=found.error / math.sqrt(self.aligned.sky.cells_per_sample))
 
     def _attrs(self) -> dict[str, Any]:
-        box, cubes, rays = self.aligned.geometry, self.aligned.cubes, self.aligned.rays
+        box, cubes = self.aligned.geometry, self.aligned.cubes
         attrs: dict[str, Any] = {
             "cosmology": cosmology_of(cubes[0]),
-            "volume": (rays.shells.sum() * rays.solid_angles.sum() if rays else box.volume)
-            * self.n_fields,
+            "volume": self.aligned.sky.volume * self.n_fields,
         } | grid_attrs(self.binning.grid)
         if box.redshift is not None:
             attrs["redshift"] = box.redshift

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import numbers
 from collections.abc import Sequence
@@ -13,14 +12,12 @@ import scipy
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
-from xlim._types import Array, Bins, Numbers
+from xlim._types import Bins, Numbers
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import SPHERICAL, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
-from xlim.fourier.products import Mixed
-from xlim.fourier.weighting import Maps
 from xlim.options import positive_integer
 from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
@@ -59,23 +56,19 @@ def whole_shells(bins: Bins, multipoles: Multipoles, grid: Grid) -> Bins:
     return list(edges if count is None else np.geomspace(edges[0], limit, count + 1))
 
 
-@dataclasses.dataclass(frozen=True)
-class Legendre:
-    """The weight ``(2 l + 1) L_l(mu)`` of each mode."""
-
-    order: int
-
-    def __call__(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
-        mu = ratio_or_zero(k_par + 0 * k_perp, np.hypot(k_perp, k_par))
-        return (2 * self.order + 1) * scipy.special.eval_legendre(self.order, mu)
-
-
 def as_multipoles(
     monopole: xr.Dataset, crossing: Crossing, estimate: Estimate, modes: Modes, orders: list[int]
 ) -> xr.Dataset:
     """Measure multipoles, and scale the monopole's errors by their Gaussian ratios to it."""
     every = sorted({0, *orders})
-    sums = np.stack([estimate.pool(_sums(crossing, estimate.binning, modes, n)) for n in every], -3)
+    of_order = functools.partial(
+        crossing.aligned.sky.multipole_sums, modes, crossing.maps, estimate.binning
+    )
+    products = crossing.pairing.products
+    found = [
+        of_order(products, n) if n else modes.reduce(estimate.binning, products) for n in every
+    ]
+    sums = np.stack([estimate.pool(each) for each in found], -3)
     kernel = functools.partial(_power_and_scale, crossing.pairing, estimate.binning, every)
     step = Step(
         kernel, ["order product bin", "i j"], (Output("each bin", {"each": len(every)}),) * 2
@@ -92,18 +85,6 @@ def as_multipoles(
     for name, variable in changed.items():
         variable.attrs = monopole[name].attrs
     return monopole.assign(changed).assign_coords(multipole=orders)
-
-
-def _sums(crossing: Crossing, binning: Binning, modes: Modes, order: int) -> Array:
-    products, aligned = crossing.pairing.products, crossing.aligned
-    if not order:
-        return modes.reduce(binning, products)
-    if aligned.rays is None:
-        return modes.reduce(dataclasses.replace(binning, mode_weight=Legendre(order)), products)
-    twice = Maps(*([*part, *part] for part in crossing.maps))
-    each = (0,) * len(crossing.names) + (order,) * len(crossing.names)
-    both = aligned.modes_of(twice, crossing.names * 2, crossing.joint, each)
-    return (2 * order + 1) * both.reduce(binning, Mixed(products))
 
 
 def _power_and_scale(

@@ -82,8 +82,9 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier import lags
 from xlim.fourier.binning import Binning
 from xlim.fourier.rings import Rings, rings_of
+from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps
-from xlim.spectra.crossing import Pairing, on_tiles
+from xlim.spectra.crossing import Pairing
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23

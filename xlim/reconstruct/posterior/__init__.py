@@ -20,7 +20,6 @@ from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import units_of
 from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
-from xlim.cube.geometry import padding_of
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.options import OPTIONS, positive_integer
@@ -146,9 +145,8 @@ def posterior(
             covariance, with_target_first(target, tracers, tracer_names(covariance))
         )
         aligned = tracers_for(dataset, tracer_names(covariance), covariance)
-    if periodic and sky == "curved":
-        raise ValueError("A curved sky is not periodic.")
     aligned = AlignedCubes(with_extras_of(aligned, signal_power).cubes, sky)
+    gap = aligned.sky.padding(aligned.first, periodic, padding)
     sigmas = noise_arrays(aligned, noise)
     aligned, lost = without_foregrounds(
         aligned, foregrounds, [*map(weights_of, sigmas if foregrounds else ())]
@@ -158,7 +156,6 @@ def posterior(
     if covariance is None:
         covariance = estimated_covariance(aligned, sigmas, lost, bins, average_over, guard)
     signal = signal_kind(signal_power, len(aligned.cubes))
-    gap = padding_of(aligned.first, periodic, padding)
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
     if fitted := "noise_power" in covariance:
         powers[0] = powers[0] - _noise_in(covariance, aligned, sigmas)
@@ -172,7 +169,7 @@ def posterior(
         entropy_of(seed),
         limits,
         OPTIONS["progress"],
-        aligned.rays,
+        aligned.sky,
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)

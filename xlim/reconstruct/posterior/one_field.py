@@ -15,10 +15,10 @@ from xlim._types import Array, Numbers
 from xlim._warning import warn
 from xlim.compute.threads import in_task
 from xlim.cube.geometry import padded_grid
+from xlim.cube.skies import SkyGeometry
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
-from xlim.fourier.nufft import Rays
 from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
 from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
@@ -52,15 +52,14 @@ class FieldPosterior:
     entropy: int
     limits: Limits
     progress: bool | None
-    rays: Rays | None
+    sky: SkyGeometry
 
     def memory(self) -> int:
         """Return roughly the most bytes that one field needs."""
         count, size = len(self.names), self.binning.grid.size
         padded = self._binnings()[0].grid.size
         return 8 * (
-            size * (_VECTORS * count + self.samples)
-            + (8 if self.rays else 2) * padded * (count + 1)
+            size * (_VECTORS * count + self.samples) + self.sky.solver_copies * padded * (count + 1)
         )
 
     def __call__(
@@ -106,12 +105,14 @@ class FieldPosterior:
         count, dtype = len(self.names), cubes[0].dtype
         data, sigma = np.array(cubes[:count], float), np.array(cubes[count:], float)
         data[np.isinf(sigma)] = 0
-        floor = stationary_floor(sigma, self.rays)
+        floor = stationary_floor(sigma, self.sky)
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
-        prior, sky = self._priors(power, signal, doubt, floor * self.binning.grid.voxel_volume)
-        solver = Solver(sigma, prior, *self._binnings(), lost, self.rays)
+        prior, marginalised = self._priors(
+            power, signal, doubt, floor * self.binning.grid.voxel_volume
+        )
+        solver = Solver(sigma, prior, *self._binnings(), lost, self.sky)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
             _warn_unless_typical(chi_squared, solver.n_data)
@@ -119,7 +120,7 @@ class FieldPosterior:
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
             truth, simulated = solver.simulate(
-                sky, stream(self.entropy, _SAMPLE_STREAM, number, sample)
+                marginalised, stream(self.entropy, _SAMPLE_STREAM, number, sample)
             )
             solution = solver.solve(simulated, self.limits, bar.update)
             samples[sample] = mean + (truth - solution.mean)
@@ -172,11 +173,7 @@ class FieldPosterior:
         padded = padded_grid(grid, self.padding)
         axes = tuple(_widened(axis, grid, padded.k_limits()[1]) for axis in self.binning.axes)
         # The preconditioner takes even a curved sky's voxels for a box.
-        grid = (
-            Grid((self.rays.radii.size, *self.rays.solid_angles.shape), grid.spacing)
-            if self.rays
-            else grid
-        )
+        grid = Grid(self.sky.geometry.shape, grid.spacing)
         return Binning(padded, axes, spreads_to_mean=True), Binning(
             grid, axes, spreads_to_mean=True
         )

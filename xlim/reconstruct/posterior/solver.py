@@ -1,8 +1,24 @@
-"""The posterior of one masked field, by conjugate gradients.
+"""The posterior of one masked field, by preconditioned conjugate gradients.
 
-With W the inverse noise amplitude, zero where a tracer is unobserved, the mean is
-``c' W y`` where ``(1 + W C W) y = W d``. C is never inverted, so it may be singular. Unknown
-foreground modes are projected out of W, pixel by pixel.
+The data d are stationary fields of covariance C, plus noise of diagonal covariance N. For a signal
+whose covariance with the data is c, the posterior mean is the Wiener filter ``c' (C + N)^-1 d``.
+
+N is infinite where a tracer is unobserved, and C may be singular, so neither is inverted. With
+``W = N^-1/2``, which is simply 0 there, ``(C + N)^-1 = W (1 + W C W)^-1 W``. The mean is then
+
+    c' W y,  where  (1 + W C W) y = W d
+
+That matrix is symmetric with no eigenvalue under 1, and applying it takes one FFT each way.
+
+- White power that C has in every bin is moved into N. The sum is unchanged, W is more even, and a
+  noise of zero is allowed.
+- For even noise the matrix is diagonal in Fourier space. That inverse, scaled voxel by voxel to
+  match the true diagonal, is the preconditioner.
+- Foreground modes U of unknown amplitude are noise of infinite variance. In that limit W becomes
+  ``Q W``, where Q projects out ``W U`` in each pixel: this is mode deprojection.
+- ``(W d) . y`` is the data's chi-squared, which tests the covariance and the noise.
+- A posterior sample is the mean, plus the error that this solver makes on a simulation (Hoffman and
+  Ribak 1991, ApJ 380, L5).
 """
 
 from __future__ import annotations
@@ -14,9 +30,9 @@ import numpy as np
 import scipy
 
 from xlim._types import Numbers
+from xlim.cube.skies import SkyGeometry
 from xlim.fourier.binning import Binning
-from xlim.fourier.nufft import Rays
-from xlim.fourier.operators import CurvedProduct, multiply
+from xlim.fourier.operators import multiply
 from xlim.reconstruct.posterior.lost_modes import Projection
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
@@ -48,11 +64,9 @@ def noise_floor(sigma: Numbers) -> Numbers:
     return sigma.min(axis=(1, 2, 3)) ** 2
 
 
-def stationary_floor(sigma: Numbers, rays: Rays | None) -> Numbers:
+def stationary_floor(sigma: Numbers, sky: SkyGeometry) -> Numbers:
     """Return the variance, in a cell of the box, of the noise that every voxel shares."""
-    return noise_floor(
-        sigma if rays is None else sigma * np.sqrt(rays.volumes(float).clip(1e-6, 1))
-    )
+    return noise_floor(sigma * np.sqrt(sky.voxel_volumes().clip(1e-6, 1)))
 
 
 def inverse_variance(sigma: Numbers) -> Numbers:
@@ -71,22 +85,21 @@ class Solver:
         padded: Binning,
         inner: Binning,
         lost: Numbers,
-        rays: Rays | None,
+        sky: SkyGeometry,
     ) -> None:
         self._sigma, self._padded, self._inner = sigma, padded, inner
-        self._shape, volume = sigma.shape[1:], padded.grid.voxel_volume
+        volume = padded.grid.voxel_volume
         self._power, self._signal = self._tables(prior)
         autos = np.diagonal(prior.power, axis1=1, axis2=2) / volume
-        # Moving C's white floor into the noise evens out W, and allows a noise of zero.
-        white = np.maximum(autos.min(axis=0), _LEAST_WHITE * autos.max(axis=0)).clip(0)
-        white = np.where(white + noise_floor(sigma) > 0, white, 1)
-        self._curved = rays and CurvedProduct(rays, padded)
-        self._floor = stationary_floor(sigma, rays)
-        if rays:  # between whose voxels a white field is not independent
-            white = np.where(
-                noise_floor(sigma) > 0, 0, _LEAST_WHITE * autos.max(axis=0).clip(1e-300)
-            )
-        self._coloured = self._power - np.diag(white) * (rays is None)
+        self._covariance = sky.covariance_operator(padded)
+        self._floor, least = stationary_floor(sigma, sky), _LEAST_WHITE * autos.max(axis=0)
+        if self._covariance.white_is_diagonal:
+            white = np.maximum(autos.min(axis=0), least).clip(0)
+            white = np.where(white + noise_floor(sigma) > 0, white, 1)
+            self._coloured = self._power - np.diag(white)
+        else:
+            white = np.where(noise_floor(sigma) > 0, 0, least.clip(_LEAST_WHITE * 1e-300))
+            self._coloured = self._power
         self._weight = (sigma**2 + white[:, None, None, None]) ** -0.5
         self._project = Projection(lost, self._weight)
         self.n_data = int(np.isfinite(sigma).sum()) - self._project.removed
@@ -116,7 +129,7 @@ class Solver:
         )
         residual = np.linalg.norm(self._apply(solved) - right) / (np.linalg.norm(right) or 1)
         with_signal = np.column_stack([self._signal, self._power[:, 0, 1:]])[:, None]
-        mean = self._multiply(self._weight * solved.reshape(data.shape), with_signal)[0]
+        mean = self._covariance.apply(self._weight * solved.reshape(data.shape), with_signal)[0]
         return Solution(mean, iterations, float(residual), float(right @ solved))
 
     def simulate(self, prior: Prior, generator: np.random.Generator) -> tuple[Numbers, Numbers]:
@@ -128,9 +141,7 @@ class Solver:
         joint[:, 0, 2:] = joint[:, 2:, 0] = power[:, 0, 1:]
         joint[:, 0, 0] = joint[:, 0, 1] = joint[:, 1, 0] = signal
         white = generator.standard_normal((count + 1, *self._padded.grid.shape))
-        fields = (self._curved.of_box if self._curved else self._multiply)(
-            white, square_root(joint)
-        )
+        fields = self._covariance.colour(white, square_root(joint))
         excess = np.sqrt(
             np.where(np.isinf(self._sigma), 0, self._sigma**2 - floor[:, None, None, None]).clip(0)
         )
@@ -147,13 +158,8 @@ class Solver:
 
     def _apply(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
-        if self._curved:
-            return self._project(
-                cubes + self._weight * self._multiply(self._weight * cubes, self._coloured)
-            ).ravel()
-        return self._project(
-            multiply(cubes, self._coloured, self._padded, window=self._weight, add=True)
-        ).ravel()
+        product = self._covariance.apply_between(self._weight, cubes, self._coloured)
+        return self._project(product).ravel()
 
     def _precondition(self, vector: Numbers) -> Numbers:
         cubes = vector.reshape(self._weight.shape)
@@ -174,8 +180,3 @@ class Solver:
         return np.linalg.pinv(even, rcond=1e-10, hermitian=True), np.sqrt(ratio) * (
             self._weight > 0
         )
-
-    def _multiply(self, cubes: Numbers, table: Numbers) -> Numbers:
-        if self._curved:
-            return self._curved.of_voxels(cubes, table)
-        return multiply(cubes, table, self._padded, shape=self._shape)

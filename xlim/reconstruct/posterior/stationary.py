@@ -70,10 +70,8 @@ def estimated_covariance(
     The result also has the ``doubt`` that `plausible` takes, and a ``detection``.
     """
     estimate = Estimate(aligned, bins, average_over)
-    weights = [weights_of(sigma) for sigma in sigmas]
-    if aligned.rays:  # what counts is the power of the noise, and a large voxel's is larger
-        volumes = aligned.rays.volumes(weights[0].dtype)
-        weights = [each / np.where(volumes > 0, volumes, np.inf) for each in weights]
+    # What counts is the power of the noise, and a large voxel's is larger.
+    weights = [aligned.sky.times_volume(weights_of(sigma), -1) for sigma in sigmas]
     spectra = estimate.of_pairs(aligned.modes(weights))
     noise_power = noise_powers(estimate, weights, sigmas)
     names = [str(cube.name) for cube in aligned.cubes]
@@ -104,14 +102,13 @@ def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
     if not is_lazy(offsets) and not offsets.any():
         return aligned
     shifts = xr.Variable((*aligned.extra, "cube", aligned.axes.dims[0]), offsets)
-    return AlignedCubes(
+    return aligned.on_same_sky(
         [
             (cube - shifts.isel(cube=n).astype(float_type(cube.dtype)))
             .assign_attrs(cube.attrs)
             .rename(cube.name)
             for n, cube in enumerate(aligned.cubes)
-        ],
-        aligned.sky,
+        ]
     )
 
 
@@ -143,12 +140,11 @@ def weights_of(sigma: Array) -> Array:
 def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
     fields = np.ones(tuple(estimate.aligned.extra.values()))
-    if rays := estimate.aligned.rays:
-        roots = np.sqrt(rays.volumes(weights.dtype))
-        weights, sigma = weights * roots, sigma * np.where(roots > 0, roots, 1)
+    sky = estimate.aligned.sky
+    noise = sky.times_volume(weights * np.where(np.isinf(sigma), 0, sigma))
     top, bottom = (
         estimate.pool((each**2).sum(axis=(-3, -2, -1), dtype=float) * fields)
-        for each in (weights * np.where(np.isinf(sigma), 0, sigma), weights)
+        for each in (noise, sky.times_volume(weights, 0.5))
     )
     return top / np.where(bottom > 0, bottom, 1)
 
