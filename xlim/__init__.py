@@ -24,6 +24,7 @@ from xlim.io.netcdf.writing import to_netcdf, to_zarr
 from xlim.io.opening import open_cube, open_dataset
 from xlim.io.tables.catalog import read_catalog
 from xlim.io.tables.power_table import read_power
+from xlim.models.power import PowerModel
 from xlim.observe.coadding import coadd, difference
 from xlim.observe.convolution import convolve_beam, match_beam
 from xlim.observe.fluxes import grid_fluxes
@@ -50,6 +51,7 @@ __all__ = [
     "LINES",
     "Beam",
     "Geometry",
+    "PowerModel",
     "XlimWarning",
     "__version__",
     "add_noise",

@@ -26,7 +26,7 @@ CosmologyLike: TypeAlias = "Cosmology | str"
 PerVoxel: TypeAlias = "QuantityLike | ArrayLike | DataArray"
 # One set of weights for all the cubes, or one each: in order, or by name.
 WeightsLike: TypeAlias = "PerVoxel | Sequence[PerVoxel | None] | Mapping[str, PerVoxel] | None"
-# A number, one value a bin, a function of k or of (k_perp, k_par), or a spectrum.
+# A PowerModel, a number, one value a bin, a function of k or of (k_perp, k_par), or a spectrum.
 PowerLike: TypeAlias = "QuantityLike | ArrayLike | Callable[..., Any] | DataArray | Dataset"
 CatalogLike: TypeAlias = "PathLike | Table | DataFrame | Dataset | Mapping[str, ArrayLike]"
 KRange: TypeAlias = "tuple[QuantityLike | None, QuantityLike | None] | None"

@@ -24,7 +24,7 @@ from tests.io.layouts import write_comap, write_fits, write_lightcone, write_lim
 from tests.support import box, noise, quiet, sky
 from xlim.cube.shot_noise import shot_noise_of
 from xlim.io.tables.power_table import read_power_table
-from xlim.spectra.averaging import mode_means
+from xlim.models.averaging import mode_means
 
 PATH = "damaged"
 SLIPS = (LookupError, AttributeError, ArithmeticError, RecursionError, json.JSONDecodeError)

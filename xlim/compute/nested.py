@@ -33,3 +33,8 @@ def mapped(function: Callable[[Array], Array], nested: Nested) -> Nested:
 def is_lazy(*arrays: Nested) -> bool:
     """Return whether any of the arrays is a dask array."""
     return any(hasattr(array, "__dask_graph__") for array in leaves(arrays))
+
+
+def known(array: Array) -> Array | None:
+    """Return an array if its values can be had with no computing, and otherwise None."""
+    return None if is_lazy(array) else array

@@ -1,23 +1,27 @@
-"""Bins as users give them, and as a spectrum stores them."""
+"""Bins and ranges of wavenumber, as users give them and as a spectrum stores them."""
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from xlim._advice import Advice, Fix
 from xlim._limits import MAX_BINS
-from xlim._types import AxisBins, Bins, Numbers
-from xlim.cube.quantities import to_values
+from xlim._types import AxisBins, Bins, KRange, Numbers
+from xlim.cube.attributes import h_of
+from xlim.cube.quantities import to_value, to_values
 from xlim.fourier.binning import CYLINDRICAL, SPHERICAL, BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
-from xlim.fourier.grid import Grid
+from xlim.fourier.grid import ALL_K, Grid
 from xlim.options import positive_integer
 
+BIN_DIMS = (*SPHERICAL, *CYLINDRICAL)
 # The second set of bins, in a covariance between them.
-OTHER = {dim: f"{dim}_other" for dim in (*SPHERICAL, *CYLINDRICAL)}
+OTHER = {dim: f"{dim}_other" for dim in BIN_DIMS}
 _LONG_NAMES = {
     "k": "wavenumber",
     "k_perp": "transverse wavenumber",
@@ -161,3 +165,41 @@ def span_of(spectrum: xr.Dataset) -> str:
     """Say which wavenumbers a spectrum's bins have."""
     k = magnitude(spectrum).values
     return f"from k = {np.nanmin(k):.3g} to {np.nanmax(k):.3g} 1/Mpc"
+
+
+def same_bins(value: xr.DataArray | xr.Dataset, like: xr.Dataset) -> bool:
+    """Return whether an array over bins has those of a spectrum."""
+    dims = bin_dims(like)
+    if bin_dims(value) != dims or any(value.sizes[dim] != like.sizes[dim] for dim in dims):
+        return False
+    edges = [f"{dim}_{side}" for dim in dims for side in ("lower", "upper")]
+    names = edges if all(n in value.coords and n in like.coords for n in edges) else dims
+    return all(
+        np.allclose(value[n], like[n], rtol=1e-6, atol=0) for n in names if n in value.coords
+    )
+
+
+def parse_k_range(k_range: KRange, h: float) -> tuple[float, float]:
+    """Return (lower, upper) in 1/Mpc. None leaves an end open."""
+    if k_range is None:
+        return ALL_K
+    if isinstance(k_range, str) or not hasattr(k_range, "__len__") or len(k_range) != 2:
+        raise TypeError(f"k_range must be a pair (lower, upper) in 1/Mpc, not {k_range!r}.")
+    lower, upper = (
+        default if k is None else to_value(k, "1/Mpc", "A wavenumber", bare=True, h=h)
+        for k, default in zip(k_range, (0.0, math.inf), strict=True)
+    )
+    if not 0 <= lower < upper:
+        raise ValueError(f"A range of k must rise from 0 or more, not run {lower:g} to {upper:g}.")
+    return lower, upper
+
+
+def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
+    """Return which bins have their mean wavenumber in a range."""
+    lower, upper = parse_k_range(k_range, h_of(spectrum))
+    inside = (magnitude(spectrum) >= lower) & (magnitude(spectrum) < upper)
+    if not inside.any():
+        raise ValueError(
+            Advice("No bin lies in ", Fix.SET_K_RANGE, f", {lower:g} to {upper:g} 1/Mpc.")
+        )
+    return inside

@@ -18,9 +18,10 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import Axes, bin_means, bin_numbers, rings_of
 from xlim.inference.beams import beam_variances, damping
-from xlim.inference.models import TransferLike, check_transfer, opened, transfer_function
+from xlim.inference.models import TransferLike, check_transfer, transfer_function
 from xlim.inference.power import spectrum_of
 from xlim.inference.response import Sky, responses, sky_grid_of
+from xlim.models.tables import opened
 from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.estimate import Estimate

@@ -11,13 +11,12 @@ import xarray as xr
 
 from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
-from xlim.cube.bins import OTHER, bin_dims, has_bins, has_edges, span_of
+from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, same_bins, span_of
 from xlim.inference.likelihood import FIXED_ERRORS, Bins
-from xlim.inference.significance import bins_within
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors import counts_of
 from xlim.spectra.jackknife import N_TRENDS
-from xlim.spectra.per_bin import per_bin, same_bins
+from xlim.spectra.per_bin import per_bin
 from xlim.spectra.stated_noise import warn_if_implausible
 
 _ALIKE = 0.5

@@ -18,14 +18,20 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import find_axes
 from xlim.cube.beam import FWHM_SQUARED, recorded_beam
-from xlim.cube.bins import bin_dims, has_bins, magnitude, stored_axes, without_bins
+from xlim.cube.bins import (
+    bin_dims,
+    bins_within,
+    has_bins,
+    magnitude,
+    parse_k_range,
+    stored_axes,
+    without_bins,
+)
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
-from xlim.cube.wavenumbers import parse_k_range
 from xlim.inference.power import cross_spectrum
-from xlim.inference.significance import bins_within
-from xlim.spectra.averaging import mode_means
+from xlim.models.averaging import mode_means
 
 _LEAST_KEPT = 0.05
 

@@ -10,9 +10,7 @@ from xlim._advice import Advice, Fix
 from xlim._provenance import recorded
 from xlim._types import KRange, Numbers, PowerLike
 from xlim._warning import warn
-from xlim.cube.attributes import h_of
-from xlim.cube.bins import bin_dims, magnitude
-from xlim.cube.wavenumbers import parse_k_range
+from xlim.cube.bins import bin_dims, bins_within
 from xlim.spectra.per_bin import per_bin
 
 _THREE_SIGMA = 0.00135
@@ -96,14 +94,3 @@ def _warn_if_chance(squares: Numbers, count: Numbers) -> Numbers:
             f"{bins**0.5:.1f}. It is no detection. Test for one with xlim.fit_amplitude."
         )
     return squares
-
-
-def bins_within(spectrum: xr.Dataset, k_range: KRange) -> xr.Variable:
-    """Return which bins have their mean wavenumber in a range."""
-    lower, upper = parse_k_range(k_range, h_of(spectrum))
-    inside = (magnitude(spectrum) >= lower) & (magnitude(spectrum) < upper)
-    if not inside.any():
-        raise ValueError(
-            Advice("No bin lies in ", Fix.SET_K_RANGE, f", {lower:g} to {upper:g} 1/Mpc.")
-        )
-    return inside

@@ -7,22 +7,26 @@ import functools
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, PowerLike, Seed
 from xlim._warning import warn
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
-from xlim.cube.bins import bin_dims, has_edges, stored_axes
+from xlim.cube.bins import bin_dims, stored_axes
 from xlim.cube.matching import common_cosmology
-from xlim.cube.quantities import conversion, to_values
 from xlim.fourier import octant
-from xlim.fourier.binning import Binning
-from xlim.fourier.grid import Grid
+from xlim.fourier.binning import BinAxis, Binning
+from xlim.fourier.edges import chosen_edges
+from xlim.fourier.grid import Grid, ModeFunction
+from xlim.fourier.rings import bin_means
+from xlim.models.power import PowerModel
+from xlim.models.reading import read_model
+from xlim.models.tables import PowerTable
 from xlim.reconstruct.posterior.prior import square_root
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
-from xlim.spectra.per_bin import in_inverse_mpc, interpolated, takes_cylinder
 
 _FIELD_STREAM = 102
 _TOLERATED_EXCESS = 0.1  # of the variance
@@ -35,7 +39,7 @@ def gaussian_field(cube: xr.DataArray, power: PowerLike, *, seed: Seed = None) -
     ----------
     cube : DataArray
         Gives the grid, unit and precision. Each entry of an extra dimension gets its own field.
-    power : number, function, table along k or spectrum
+    power : PowerModel, number, function, table along k or spectrum
         In the cube's unit squared times Mpc^3. A function takes k, or (k_perp, k_par), in 1/Mpc.
         A spectrum is constant in each bin, and zero outside them.
     seed : int or numpy.random.Generator, optional
@@ -110,17 +114,14 @@ def correlated_fields(
     )
 
 
-def on_modes(power: PowerLike, grid: Grid, unit: str = "Mpc3", h: float | None = None) -> Numbers:
-    """Tabulate a number or a function on the modes with k >= 0, with no power at k = 0."""
+def on_modes(model: PowerModel, grid: Grid) -> Numbers:
+    """Tabulate a model on the modes with k >= 0, with no power at k = 0."""
     k_perp, k_par = grid.cylinder(octant.rows_of(grid))
-    if callable(power):
-        with np.errstate(divide="ignore", invalid="ignore"):
-            k = np.hypot(k_perp, k_par)
-            k[0, 0, 0] = grid.k_limits()[0]
-            power = power(k_perp, k_par) if takes_cylinder(power) else power(k)
-    elif np.ndim(power):
-        raise TypeError("power must be a number, a function of k or a spectrum.")
-    values = to_values(power, unit, "power", bare=True, h=h) + np.zeros_like(k_perp + k_par)
+    if model.is_isotropic:  # which an interpolator may refuse at k = 0
+        k_perp, k_par = np.hypot(k_perp, k_par), np.zeros(())
+        k_perp[0, 0, 0] = grid.k_limits()[0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.array(model(k_perp, k_par))
     values[0, 0, 0] = 0
     if not (np.isfinite(values) & (values >= 0)).all():
         raise ValueError("power must be finite and not negative for every mode.")
@@ -136,21 +137,19 @@ def logarithm_power(correlation: Numbers, grid: Grid) -> Numbers:
 
 def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool) -> xr.DataArray:
     aligned, unit = AlignedCubes([cube]), power_units(units_of(cube), units_of(cube))
-    if isinstance(power, xr.DataArray) and has_edges(power):
-        power = power.to_dataset(name="power")
-    if isinstance(power, xr.DataArray) and power.dims == ("k",):
-        like = xr.Dataset(attrs=aligned.comoving_attrs())
-        table = in_inverse_mpc(power, like)
-        scale = conversion(str(table.attrs.get("units", unit)), unit, "power", h=h_of(cube))
-        power = functools.partial(interpolated, table["k"].values, scale * table.values)
-    if isinstance(power, xr.Dataset):
-        factor = to_values(xr.DataArray(1.0, attrs=power["power"].attrs), unit, "power", bare=True)
-        values = _from_bins(power, aligned.grid, ()) * factor
+    model, grid = read_model(power, "power", unit, h_of(cube)), aligned.grid
+    if isinstance(model, PowerTable) and model.edges:
+        values = _from_bins(model.table.to_dataset(name="power"), grid, ())
     else:
-        values = on_modes(power, aligned.grid, unit, h_of(cube))
+        values = on_modes(model, grid)
+        diagnostics.check_table_ends(model, "power", functools.partial(_in_shells, grid))
     return aligned.cube(
         _drawn(aligned, values[..., None, None], seed, lognormal)[0], aligned.comoving_attrs()
     )
+
+
+def _in_shells(grid: Grid, model: ModeFunction) -> Numbers:
+    return bin_means(Binning(grid, (BinAxis("k", chosen_edges(grid, "k", None)),)), model)
 
 
 def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbers:

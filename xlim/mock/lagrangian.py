@@ -19,6 +19,7 @@ from xlim.fourier import octant
 from xlim.fourier.grid import Grid
 from xlim.mock.fields import on_modes
 from xlim.mock.sampling import NEGLIGIBLE
+from xlim.models.power import PowerModel
 from xlim.observe.deposit import deposit
 from xlim.theory.halo_model import HaloModel, peak_scales, tabulated_power
 
@@ -36,7 +37,7 @@ class LinearField:
         self._white = octant.white_modes(grid, generator, np.float32)
         # Halos are spread evenly within a voxel, which would smooth them by this window.
         z, y, x = np.ix_(*(np.sinc(np.fft.rfftfreq(n)) for n in grid.shape))
-        power = on_modes(tabulated_power(model, grid.k_limits()), grid)
+        power = on_modes(PowerModel.of_k(tabulated_power(model, grid.k_limits())), grid)
         self._amplitude = (np.sqrt(power) / (z * y * x)).astype(np.float32)
 
     def densities(

@@ -16,6 +16,7 @@ from xlim._types import Numbers
 from xlim.fourier import octant
 from xlim.fourier.grid import Grid
 from xlim.mock.fields import logarithm_power, on_modes
+from xlim.models.power import PowerModel
 from xlim.theory.halo_model import HaloModel, tabulated_power
 
 _RUNG_RATIO = 1.4
@@ -79,5 +80,5 @@ def _rungs(expected: Numbers, amplitude: Numbers) -> Numbers:
 
 @functools.lru_cache(maxsize=2)
 def _linear_correlation(model: HaloModel, grid: Grid) -> Numbers:
-    on_grid = on_modes(tabulated_power(model, grid.k_limits()), grid)
+    on_grid = on_modes(PowerModel.of_k(tabulated_power(model, grid.k_limits())), grid)
     return octant.to_correlation(on_grid, grid).astype(np.float32)

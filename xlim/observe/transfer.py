@@ -11,11 +11,11 @@ from xlim._types import Numbers, QuantityLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.beam import FWHM_SQUARED
+from xlim.cube.bins import parse_k_range
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_cubes
 from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
-from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier import modes
 from xlim.fourier.grid import ModeFunction, within
 from xlim.observe.convolution import widened

@@ -15,6 +15,7 @@ from xlim._types import Bins, Numbers, PowerLike, QuantityLike
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import cosmology_of, units_of
 from xlim.cube.beam import FWHM_SQUARED, beam_matrices, ellipses
+from xlim.cube.bins import same_bins
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.dataset import cubes_of
 from xlim.cube.lines import SPEED_OF_LIGHT
@@ -23,9 +24,11 @@ from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import rings_of
+from xlim.models.power import PowerModel
+from xlim.models.tables import PowerTable, interpolated
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.estimate import Estimate, power_units, require_known
-from xlim.spectra.per_bin import evaluated, interpolated, per_bin, same_bins
+from xlim.spectra.per_bin import model_for, per_bin
 from xlim.spectra.statistics import Spectrum
 
 
@@ -131,7 +134,8 @@ def model_covariance(
     power = values(matter_power, "Mpc3", "matter_power")[:, None, None] * np.outer(
         amplitudes, amplitudes
     )
-    power *= _mean_damping(estimate.binning, np.array(widths), _shape_of(matter_power, like))
+    matter = model_for(matter_power, like, "Mpc3", "matter_power")
+    power *= _mean_damping(estimate.binning, np.array(widths), _shape_of(matter, like))
     for i, (name, unit) in enumerate(units.items()):
         power[:, i, i] += values(
             (noise_power or {}).get(name, 0.0), power_units(unit, unit), "noise_power"
@@ -186,15 +190,14 @@ def _depth(aligned: AlignedCubes, cube: xr.DataArray, given: Any, name: str) -> 
     return float(in_redshift * SPEED_OF_LIGHT / cosmology.H(z).to_value("m / (s Mpc)"))
 
 
-def _shape_of(power: PowerLike, like: xr.Dataset) -> ModeFunction:
+def _shape_of(power: PowerModel, like: xr.Dataset) -> ModeFunction:
     """Return how a power varies within the bins. One that has a value for each does not."""
-    power = power["power"] if isinstance(power, xr.Dataset) else power
-    is_table = isinstance(power, xr.DataArray) and power.dims == ("k",) and "k" in power.coords
-    if isinstance(power, xr.DataArray) and is_table and not same_bins(power, like):
-        return functools.partial(interpolated, power["k"].values, power.values)
-    if callable(power):
-        return lambda k_perp, k_par: evaluated(power, k_perp, k_par, "matter_power")[0]
-    return lambda k_perp, k_par: np.ones(k_perp.shape)
+    if not isinstance(power, PowerTable):
+        return power
+    table = power.table
+    if table.dims != ("k",) or "k" not in table.coords or same_bins(table, like):
+        return lambda k_perp, k_par: np.ones(k_perp.shape)
+    return functools.partial(interpolated, table["k"].values, table.values, False)
 
 
 def _mean_damping(binning: Binning, widths: Numbers, shape: ModeFunction) -> Numbers:

@@ -27,7 +27,7 @@ from xlim.reconstruct.linear.design import signal_kind
 from xlim.reconstruct.posterior.stationary import levelled, noise_arrays, noise_powers, weights_of
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
 from xlim.spectra.estimate import Estimate, power_units
-from xlim.spectra.per_bin import per_bin, takes_cylinder
+from xlim.spectra.per_bin import model_for, per_bin
 from xlim.spectra.statistics import Spectrum
 
 
@@ -122,9 +122,10 @@ def fitted_covariance(
     """Do the work of `fit_covariance`."""
     aligned, binning, count = estimate.aligned, estimate.binning, len(estimate.aligned.cubes)
     weights = [weights_of(sigma) for sigma in sigmas]
-    modes, kind = aligned.modes(weights), _kind_of(signal_power, count)
+    modes = aligned.modes(weights)
     spectra, unit = estimate.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
     result = with_coverage(covariance_dataset(estimate, spectra), estimate, modes)
+    kind = _kind_of(signal_power, count, result)
     noise = noise_powers(estimate, weights, sigmas) if sigmas else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
     gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
@@ -155,12 +156,11 @@ def fitted_covariance(
     )
 
 
-def _kind_of(signal_power: PowerLike | None, count: int) -> str:
+def _kind_of(signal_power: PowerLike | None, count: int, like: xr.Dataset) -> str:
     if (kind := signal_kind(signal_power, count)) != "given":
         return kind
-    by_direction = "k_perp" in getattr(signal_power, "dims", ())
-    is_function = callable(signal_power) and takes_cylinder(signal_power)
-    return "cylindrical" if by_direction or is_function else "spherical"
+    is_isotropic = model_for(signal_power, like, None, "signal_power").is_isotropic
+    return "spherical" if is_isotropic else "cylindrical"
 
 
 def _model(

@@ -14,11 +14,12 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._provenance import recorded
 from xlim._types import KRange, Names, Numbers, PowerLike
 from xlim._warning import warn
+from xlim.compute.labelled import on_each_field
 from xlim.cube.attributes import h_of
-from xlim.cube.bins import OTHER, bin_dims, is_spectrum, magnitude, stored_axes
+from xlim.cube.bins import OTHER, bin_dims, is_spectrum, magnitude, parse_k_range, stored_axes
 from xlim.cube.dataset import as_names
-from xlim.cube.wavenumbers import parse_k_range
 from xlim.fourier.grid import ModeFunction
+from xlim.models.averaging import mode_means
 from xlim.observe.transfer import power_share
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import (
@@ -28,7 +29,6 @@ from xlim.reconstruct.linear.weights import (
     regression,
     signal_from_crosses,
 )
-from xlim.spectra.averaging import mode_means
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.estimate import power_units
 from xlim.spectra.per_bin import per_bin
@@ -176,8 +176,9 @@ def design(
     signal_kind(assumptions.signal_power, len(names))
     unit = power_units(units[0], units[0]) if units else None
     k_range = parse_k_range(assumptions.k_range, h_of(covariance))
+    used = _bins_in_use(covariance, k_range)
     given = {
-        name: per_bin(value, covariance, unit, name)
+        name: per_bin(value, covariance, unit, name, used)
         for name, value in (
             ("signal_power", assumptions.signal_power),
             ("noise_power", assumptions.noise_power),
@@ -199,23 +200,15 @@ def design(
     )
     solver = _Solver(
         names, tuple(given), assumptions.from_crosses, assumptions.guard, assumptions.warns,
-        magnitude(covariance).values, _bins_in_use(covariance, k_range),
+        magnitude(covariance).values, used,
     )  # fmt: skip
-    results = xr.apply_ufunc(
+    sizes = {"bins": {dim: covariance.sizes[dim] for dim in bins}, "tracer": {"tracer": len(names)}}
+    results = on_each_field(
         solver,
-        *(
-            v.chunk(dict.fromkeys(core, -1)) if v.chunks else v
-            for v, core in zip(inputs, cores, strict=True)
-        ),
-        input_core_dims=cores,
-        output_core_dims=[
-            [dim for part in span for dim in (bins if part == "bins" else [part])]
-            for span, _, _ in _VARIABLES.values()
-        ],
-        keep_attrs=False,
-        dask="parallelized",
-        output_dtypes=[bool if name == "clipped" else float for name in _VARIABLES],
-        dask_gufunc_kwargs={"output_sizes": {"tracer": len(names)}},
+        list(zip(inputs, cores, strict=True)),
+        [{d: n for p in span for d, n in sizes[p].items()} for span, _, _ in _VARIABLES.values()],
+        [bool if name == "clipped" else float for name in _VARIABLES],
+        one_at_a_time=False,
     )
     for (_, is_power, long_name), variable in zip(_VARIABLES.values(), results, strict=True):
         variable.attrs = {"long_name": long_name} | ({"units": unit} if is_power and unit else {})
