@@ -12,12 +12,12 @@ import xarray as xr
 from xlim.cli.arguments import open_other, split_name
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.dataset import ancillary_names
-from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import split_quantity
 from xlim.io.files import existing, format_of
 from xlim.io.opening import open_dataset
 from xlim.io.tables.formats import holds_table
 from xlim.io.tables.power_table import read_power_table
+from xlim.models.noise import standard_deviation
 from xlim.observe.gridding import grid_catalog
 
 POWER_HELP = (
@@ -71,7 +71,7 @@ def noise_of(cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
         if is_own
         else open_noise(args.noise, args)
     )
-    noise = per_voxel(given, cube, "--noise", units_of(cube))
+    noise = standard_deviation(given, cube, "--noise")
     return noise.where(noise > 0).assign_attrs(units=units_of(cube))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -219,4 +219,12 @@ def _require_same_sky(cube: xr.DataArray, reference: xr.DataArray) -> None:
         raise ValueError(
             f"{describe(cube)} is on a different grid: its projection or frame moves the corners "
             f"by {offset:.2g} pixels. Reproject it first."
+        )
+
+
+def require_known(given: Mapping[Any, Any], names: Sequence[Hashable], what: str) -> None:
+    """Refuse a mapping that names something that is not a tracer."""
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{what} names {unknown[0]!r}, which is not among the tracers {list(names)}."
         )

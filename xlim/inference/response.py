@@ -20,15 +20,14 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers, PerVoxel, QuantityLike
 from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
-from xlim.cube.attributes import units_of
 from xlim.cube.geometry import padded_grid
-from xlim.cube.matching import per_voxel
 from xlim.fourier import lags
 from xlim.fourier.binning import Binning, Legendre
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.rings import Axes, Rings, bin_numbers, off_origin, rings_of
 from xlim.inference.beams import beam_variances, damping
+from xlim.models.noise import Noise
 from xlim.observe.measured_transfer import MeasuredShare
 from xlim.spectra.crossing import Crossing
 from xlim.spectra.errors import effective_volume
@@ -240,19 +239,7 @@ def _noise_sum(crossing: Crossing, window: Array, noise: PerVoxel | None) -> Arr
         raise ValueError(
             "Independent noise adds nothing to a cross or split spectrum. Leave it out."
         )
-    cube = crossing.aligned.first
-    sigma = crossing.aligned.array(per_voxel(noise, cube, "noise", units_of(cube)))
-    return Step(_weighted_variance, ["z y x"], Output("", summed_over="z"))(
-        blocks.slabs([window, sigma])
-    )
-
-
-def _weighted_variance(cubes: list[Numbers]) -> Numbers:
-    window, sigma = cubes
-    scaled = window * np.where(window > 0, sigma, 0)
-    if not (np.isfinite(scaled) & (scaled >= 0)).all():
-        raise ValueError("noise must be finite and not negative wherever the cube has weight.")
-    return np.einsum("...zyx,...zyx->...", scaled, scaled, dtype=float)
+    return Noise.of(noise, crossing.aligned).weighted_variance(window)
 
 
 def _per_mode(

@@ -12,9 +12,8 @@ import xarray as xr
 
 from xlim._deferred import u
 from xlim._types import Numbers, PerVoxel, QuantityLike, Seed
-from xlim.cube.attributes import units_of
-from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import to_positive
+from xlim.models.noise import standard_deviation
 from xlim.observe.noise import add_noise
 
 # In Mpc, across and along the line of sight, at each survey's redshift.
@@ -149,7 +148,7 @@ def split_maps(
     >>> xlim.mock.split_maps(cube, "10 uK", {"feed": 3, "half": 2}, seed=1).shape
     (3, 2, 64, 24, 24)
     """
-    each = per_voxel(sigma, cube, "sigma", units_of(cube)) * math.sqrt(math.prod(splits.values()))
+    each = standard_deviation(sigma, cube, "sigma") * math.sqrt(math.prod(splits.values()))
     return add_noise(cube.expand_dims(dict(splits)), each.drop_attrs(deep=False), seed=seed)
 
 

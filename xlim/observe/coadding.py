@@ -14,10 +14,10 @@ from xlim._types import Names, Numbers, PerVoxel
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
-from xlim.cube.attributes import describe, inherited, units_of
+from xlim.cube.attributes import describe, inherited
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE, as_names
-from xlim.cube.matching import per_voxel
 from xlim.fourier.checks import reject_infinities
+from xlim.models.noise import standard_deviation
 
 
 @recorded
@@ -107,7 +107,7 @@ def _combined(
     aligned = AlignedCubes([cube.isel(places[0], drop=True)])
     parts = [
         [aligned.array(each.isel(place, missing_dims="ignore")) for place in places]
-        for each in (cube, per_voxel(noise, cube, "noise", units_of(cube)))
+        for each in (cube, standard_deviation(noise, cube))
     ]
     kernel = functools.partial(_of_slabs, describe(cube), subtract)
     gives = (Output("z y x", dtype=parts[0][0].dtype),) * 2

@@ -9,11 +9,9 @@ import xarray as xr
 from xlim._random import entropy_of
 from xlim._types import PerVoxel, Seed
 from xlim.cube.aligned import AlignedCubes
-from xlim.cube.attributes import units_of
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
-from xlim.cube.matching import per_voxel
-from xlim.fourier.white_noise import add_white_noise
+from xlim.models.noise import Noise
 
 
 def add_noise(cube: Cubes, sigma: PerVoxel, *, seed: Seed = None) -> Cubes:
@@ -43,7 +41,7 @@ def add_noise(cube: Cubes, sigma: PerVoxel, *, seed: Seed = None) -> Cubes:
 
     def noisy(each: xr.DataArray) -> xr.DataArray:
         aligned = AlignedCubes([each])
-        scale = aligned.array(per_voxel(sigma, each, "sigma", units_of(each)))
-        return aligned.cube(add_white_noise(aligned.arrays[0], scale, entropy, next(numbers)))
+        noise = Noise.of(sigma, aligned, "sigma")
+        return aligned.cube(noise.added_to(aligned.arrays[0], entropy, next(numbers)))
 
     return map_channels(noisy, cube)

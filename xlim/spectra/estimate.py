@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
 from xlim.cube.bins import bin_coords, resolve_bins
-from xlim.cube.matching import per_voxel
+from xlim.cube.matching import per_voxel, require_known
 from xlim.cube.quantities import product_text
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Modes
@@ -140,14 +140,6 @@ def weight_arrays(aligned: AlignedCubes, weights: WeightsLike) -> list[Array]:
         aligned.array(per_voxel(one if each is None else each, cube, "weights"))
         for each, cube in zip(weights, aligned.cubes, strict=True)
     ]
-
-
-def require_known(given: Mapping[Any, Any], names: Sequence[Hashable], what: str) -> None:
-    """Refuse a mapping that names something that is not a tracer."""
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(
-            f"{what} names {unknown[0]!r}, which is not among the tracers {list(names)}."
-        )
 
 
 def power_units(first: str, second: str) -> str:

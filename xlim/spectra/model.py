@@ -19,6 +19,7 @@ from xlim.cube.bins import same_bins
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.dataset import cubes_of
 from xlim.cube.lines import SPEED_OF_LIGHT
+from xlim.cube.matching import require_known
 from xlim.cube.quantities import known_unit, split_quantity, to_value, unit_text
 from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
@@ -27,7 +28,7 @@ from xlim.fourier.rings import rings_of
 from xlim.models.power import PowerModel
 from xlim.models.tables import PowerTable, interpolated
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.estimate import Estimate, power_units, require_known
+from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import model_for, per_bin
 from xlim.spectra.statistics import Spectrum
 

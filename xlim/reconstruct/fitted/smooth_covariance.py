@@ -20,11 +20,12 @@ from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
 from xlim.fourier.grid import ModeFunction
 from xlim.inference.beams import beam_variances, damping
+from xlim.models.noise import Noise
 from xlim.observe.transfer import power_share, root_of
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
-from xlim.reconstruct.posterior.stationary import levelled, noise_arrays, noise_powers, weights_of
+from xlim.reconstruct.posterior.stationary import levelled, noise_powers
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
 from xlim.spectra.estimate import Estimate, power_units
 from xlim.spectra.per_bin import model_for, per_bin
@@ -82,9 +83,9 @@ def fit_covariance(
     >>> fit = tracers.lim.fit_covariance("co", signal_power=model)
     >>> recovered = tracers.lim.lcb("co", covariance=fit, signal_power=fit.signal_power)
     """
-    aligned, sigmas = prepared(dataset, target, tracers, signal_power, noise)
+    aligned, noises = prepared(dataset, target, tracers, signal_power, noise)
     return fitted_covariance(
-        Estimate(aligned, tabulating_bins(aligned), average_over), sigmas, signal_power, transfer
+        Estimate(aligned, tabulating_bins(aligned), average_over), noises, signal_power, transfer
     )
 
 
@@ -94,11 +95,11 @@ def prepared(
     tracers: Names,
     signal_power: PowerLike | None,
     noise: Mapping[str, PerVoxel] | None,
-) -> tuple[AlignedCubes, list[Array]]:
+) -> tuple[AlignedCubes, list[Noise]]:
     """Return the cubes, less any offsets of their channels, and their noise if it is given."""
     aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
-    sigmas = [] if noise is None else noise_arrays(aligned, noise)
-    return levelled(aligned, sigmas), sigmas
+    noises = [] if noise is None else Noise.of_tracers(noise, aligned)
+    return levelled(aligned, noises), noises
 
 
 def tabulating_bins(aligned: AlignedCubes) -> Binning:
@@ -115,18 +116,18 @@ def beam_power(aligned: AlignedCubes) -> Numbers:
 
 def fitted_covariance(
     estimate: Estimate,
-    sigmas: list[Array],
+    noises: list[Noise],
     signal_power: PowerLike | None,
     transfer: ModeFunction | xr.Dataset | None,
 ) -> xr.Dataset:
     """Do the work of `fit_covariance`."""
     aligned, binning, count = estimate.aligned, estimate.binning, len(estimate.aligned.cubes)
-    weights = [weights_of(sigma) for sigma in sigmas]
+    weights = [each.inverse_variance() for each in noises]
     modes = aligned.modes(weights)
     spectra, unit = estimate.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
     result = with_coverage(covariance_dataset(estimate, spectra), estimate, modes)
     kind = _kind_of(signal_power, count, result)
-    noise = noise_powers(estimate, weights, sigmas) if sigmas else np.full(count, np.nan)
+    noise = noise_powers(estimate, weights, noises) if noises else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
     gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
     model = _model(estimate, transfer, kind)

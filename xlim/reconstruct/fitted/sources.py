@@ -104,18 +104,19 @@ def fit_sources(
     if periodic is not None and noise is None:
         raise ValueError("periodic is for the posterior. Give noise= too, or leave it out.")
     dataset = _loaded(aligned_tracers(dataset, target, tracers))
-    aligned, sigmas = prepared(dataset, target, list(dataset), signal_power, noise)
+    aligned, noises = prepared(dataset, target, list(dataset), signal_power, noise)
     estimate = Estimate(aligned, tabulating_bins(aligned), average_over)
     # Before any channel's offset is removed, which would fill its empty voxels.
     catalogs = _catalogs(
         with_extras_of(aligned_tracers(dataset, target, list(dataset)), signal_power)
     )
-    fit = fitted_covariance(estimate, sigmas, signal_power, transfer).compute()
+    fit = fitted_covariance(estimate, noises, signal_power, transfer).compute()
     gain = beam_power(aligned) ** 0.5
     if transfer is not None:
         kept = functools.partial(root_of, power_share(transfer))
         gain = gain * aligned.grid.tabulate(kept, octant.rows_of(aligned.grid))
-    found = _Sources(estimate, fit, np.asarray(sigmas[0]) if sigmas else None, catalogs, gain)
+    sigma = np.asarray(noises[0].sigma) if noises else None
+    found = _Sources(estimate, fit, sigma, catalogs, gain)
     sources, rest = aligned.cube(found.painted), _less(fit, found.power)
     left = dataset.assign(
         {cube.name: cube for cube in aligned.cubes[1:]}

@@ -22,6 +22,7 @@ from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
+from xlim.models.noise import Noise
 from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import signal_kind, with_target_first
@@ -32,10 +33,7 @@ from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import (
     estimated_covariance,
     levelled,
-    noise_arrays,
     noise_powers,
-    still_observed,
-    weights_of,
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.estimate import Estimate, power_units
@@ -147,18 +145,18 @@ def posterior(
         aligned = tracers_for(dataset, tracer_names(covariance), covariance)
     aligned = AlignedCubes(with_extras_of(aligned, signal_power).cubes, sky)
     gap = aligned.sky.padding(aligned.first, periodic, padding)
-    sigmas = noise_arrays(aligned, noise)
-    aligned, lost = without_foregrounds(
-        aligned, foregrounds, [*map(weights_of, sigmas if foregrounds else ())]
-    )
-    sigmas = still_observed(aligned, sigmas) if foregrounds else sigmas
-    aligned = levelled(aligned, sigmas)
+    noises = Noise.of_tracers(noise, aligned)
+    weights = [each.inverse_variance() for each in noises if foregrounds]
+    aligned, lost = without_foregrounds(aligned, foregrounds, weights)
+    if foregrounds:  # cleaning leaves NaN in pixels with too few channels
+        noises = [*map(Noise.where_observed, noises, aligned.arrays, aligned.names)]
+    aligned = levelled(aligned, noises)
     if covariance is None:
-        covariance = estimated_covariance(aligned, sigmas, lost, bins, average_over, guard)
+        covariance = estimated_covariance(aligned, noises, lost, bins, average_over, guard)
     signal = signal_kind(signal_power, len(aligned.cubes))
     powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
     if fitted := "noise_power" in covariance:
-        powers[0] = powers[0] - _noise_in(covariance, aligned, sigmas)
+        powers[0] = powers[0] - _noise_in(covariance, aligned, noises)
     kernel = FieldPosterior(
         aligned.names,
         Binning(aligned.grid, stored_axes(covariance)),
@@ -173,7 +171,7 @@ def posterior(
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)
-    result = _labelled(aligned, kernel, _solved(aligned, kernel, sigmas, [*powers, lost]))
+    result = _labelled(aligned, kernel, _solved(aligned, kernel, noises, [*powers, lost]))
     return result.assign(detection=covariance["detection"].variable) if estimated else result
 
 
@@ -211,20 +209,20 @@ def _powers(
     ]
 
 
-def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, sigmas: list[Array]) -> Array:
+def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, noises: list[Noise]) -> Array:
     """Return the noise that a fitted covariance holds: as recorded, or else unweighted."""
     stated = aligned.array(covariance["noise_power"], PAIR_DIMS[:1])
-    seen = [np.isfinite(sigma).astype(sigma.dtype) for sigma in sigmas]
-    even = noise_powers(Estimate(aligned, covariance, None), seen, sigmas)
+    seen = [np.isfinite(sigma).astype(sigma.dtype) for (sigma,) in noises]
+    even = noise_powers(Estimate(aligned, covariance, None), seen, noises)
     noise = np.where(np.isnan(stated), even, stated / unit_factors(aligned, covariance) ** 2)
-    return noise[..., None, :, None] * np.eye(len(sigmas))
+    return noise[..., None, :, None] * np.eye(len(noises))
 
 
 def _solved(
-    aligned: AlignedCubes, kernel: FieldPosterior, sigmas: list[Array], powers: list[Array]
+    aligned: AlignedCubes, kernel: FieldPosterior, noises: list[Noise], powers: list[Array]
 ) -> Solved:
     numbers = field_numbers(tuple(aligned.extra.values()))
-    cubes: Nested = [*aligned.arrays, *sigmas]
+    cubes: Nested = [*aligned.arrays, *(each.sigma for each in noises)]
     if is_lazy(cubes, powers):
         cubes = blocks.single_fields(cubes, kernel.memory())
     else:

@@ -10,11 +10,11 @@ import xarray as xr
 from xlim._arithmetic import filled, ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.cube.aligned import AlignedCubes
+from xlim.cube.matching import require_known
 from xlim.foregrounds.least_squares import normal_matrices
 from xlim.foregrounds.removal import mode_array, remove_foregrounds
 from xlim.fourier.binning import Binning
 from xlim.fourier.rings import rings_of
-from xlim.spectra.estimate import require_known
 
 _LEAST_SURVIVAL = 0.3
 

@@ -3,30 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
-from xlim._types import Array, Bins, Names, Numbers, PerVoxel
+from xlim._types import Array, Bins, Names, Numbers
 from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.nested import is_lazy
 from xlim.compute.steps import Output, Step
-from xlim.compute.sweeps import map_slabs
 from xlim.cube.aligned import AlignedCubes, float_type
-from xlim.cube.attributes import describe, units_of
-from xlim.cube.matching import per_voxel
-from xlim.cube.shot_noise import shot_noise_of
-from xlim.fourier.checks import reject_infinities
 from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps
+from xlim.models.noise import Noise
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.posterior.lost_modes import as_if_whole, survival
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.estimate import Estimate, require_known
+from xlim.spectra.estimate import Estimate
 from xlim.spectra.stated_noise import warn_if_implausible
 from xlim.spectra.statistics import Spectrum
 from xlim.spectra.zero_levels import offsets_to_remove
@@ -35,31 +29,9 @@ _OVERSTATED = 5  # sigma
 _NEARLY_WHOLE = 0.9
 
 
-def noise_arrays(aligned: AlignedCubes, noise: Mapping[str, PerVoxel] | None) -> list[Array]:
-    """Return each tracer's noise in every voxel, infinite where it is unobserved."""
-    if noise is not None and not isinstance(noise, Mapping):
-        raise TypeError("noise must map tracers' names to standard deviations: {'co': '11 uK'}.")
-    noise = noise or {}
-    require_known(noise, [cube.name for cube in aligned.cubes], "noise")
-    arrays = []
-    for cube in aligned.cubes:
-        given = noise[str(cube.name)] if cube.name in noise else _shot_noise(cube)
-        sigma = aligned.array(per_voxel(given, cube, "noise", units_of(cube)))
-        arrays.append(
-            map_slabs(functools.partial(_masked, describe(cube)), aligned.array(cube), sigma)
-        )
-    return arrays
-
-
-def still_observed(aligned: AlignedCubes, sigmas: list[Array]) -> list[Array]:
-    """Make the noise infinite where the cubes have since become NaN."""
-    triples = zip(aligned.names, aligned.arrays, sigmas, strict=True)
-    return [map_slabs(functools.partial(_masked, name), *arrays) for name, *arrays in triples]
-
-
 def estimated_covariance(
     aligned: AlignedCubes,
-    sigmas: list[Array],
+    noises: list[Noise],
     lost: Array,
     bins: Bins,
     average_over: Names,
@@ -71,9 +43,9 @@ def estimated_covariance(
     """
     estimate = Estimate(aligned, bins, average_over)
     # What counts is the power of the noise, and a large voxel's is larger.
-    weights = [aligned.sky.times_volume(weights_of(sigma), -1) for sigma in sigmas]
+    weights = [aligned.sky.times_volume(noise.inverse_variance(), -1) for noise in noises]
     spectra = estimate.of_pairs(aligned.modes(weights))
-    noise_power = noise_powers(estimate, weights, sigmas)
+    noise_power = noise_powers(estimate, weights, noises)
     names = [str(cube.name) for cube in aligned.cubes]
     gives = Output("cube bin", {"bin": estimate.binning.size})
     shares = Step(functools.partial(survival, estimate.binning), ["cube mode z"], gives)(lost)
@@ -89,15 +61,15 @@ def estimated_covariance(
     )
 
 
-def noise_powers(estimate: Estimate, weights: list[Array], sigmas: list[Array]) -> Array:
+def noise_powers(estimate: Estimate, weights: list[Array], noises: list[Noise]) -> Array:
     """Return the power that each tracer's noise has under these weights: (*kept, cube)."""
-    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, sigmas, strict=True)]
+    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, noises, strict=True)]
     return np.stack(variances, axis=-1) * estimate.aligned.geometry.voxel_volume
 
 
-def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
+def levelled(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
     """Remove any offsets that the cubes' channels have."""
-    slabs = blocks.slabs(Maps(aligned.arrays, [weights_of(sigma) for sigma in sigmas]))
+    slabs = blocks.slabs(Maps(aligned.arrays, [noise.inverse_variance() for noise in noises]))
     offsets = offsets_to_remove(aligned.names, slabs, channel_sums(slabs, aligned.names))
     if not is_lazy(offsets) and not offsets.any():
         return aligned
@@ -112,40 +84,12 @@ def levelled(aligned: AlignedCubes, sigmas: list[Array]) -> AlignedCubes:
     )
 
 
-def _shot_noise(cube: xr.DataArray) -> Any:
-    if (sigma := shot_noise_of(cube)) is not None:
-        return sigma
-    raise ValueError(
-        f"{describe(cube)} needs the standard deviation of its noise in each voxel: "
-        f"noise={{{cube.name!r}: ...}}. Give 0 if the covariance holds all of it."
-    )
-
-
-def _masked(
-    name: str, fields: Numbers, channels: Numbers, values: Numbers, sigma: Numbers
-) -> Numbers:
-    reject_infinities(values, name)
-    if (sigma < 0).any():
-        raise ValueError(f"{name} has negative noise. Mark unobserved voxels with NaN or infinity.")
-    return np.where(np.isnan(values) | np.isnan(sigma), np.inf, sigma).astype(values.dtype)
-
-
-def weights_of(sigma: Array) -> Array:
-    """Return inverse variances, scaled so that single precision holds their squares."""
-    least = np.where(sigma > 0, sigma, np.inf).min()
-    least = np.where(np.isinf(least), 1, least)
-    return (least / np.maximum(sigma, least)) ** 2
-
-
-def _noise_variance(estimate: Estimate, weights: Array, sigma: Array) -> Array:
+def _noise_variance(estimate: Estimate, weights: Array, noise: Noise) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
-    fields = np.ones(tuple(estimate.aligned.extra.values()))
-    sky = estimate.aligned.sky
-    noise = sky.times_volume(weights * np.where(np.isinf(sigma), 0, sigma))
-    top, bottom = (
-        estimate.pool((each**2).sum(axis=(-3, -2, -1), dtype=float) * fields)
-        for each in (noise, sky.times_volume(weights, 0.5))
-    )
+    sky, fields = estimate.aligned.sky, np.ones(tuple(estimate.aligned.extra.values()))
+    squares = (sky.times_volume(weights, 0.5) ** 2).sum(axis=(-3, -2, -1), dtype=float)
+    sums = noise.weighted_variance(sky.times_volume(weights)), squares
+    top, bottom = (estimate.pool(each * fields) for each in sums)
     return top / np.where(bottom > 0, bottom, 1)
 
 
