@@ -132,8 +132,15 @@ def require_room(needed: int, arrays: Nested, what: str) -> None:
         )
 
 
-def single_fields(arrays: Sequence[Array], needed: int) -> Blocks:
-    """Cut cubes into one field a task, or refuse if the bytes ``needed`` are over its budget."""
+def single_fields(arrays: Sequence[Array], needed: int, outputs: int, others: Nested) -> Blocks:
+    """Cut cubes into one field a task, or refuse if the bytes ``needed`` for one are too many.
+
+    If they and the ``others`` are all in memory, so are the bytes of every field's ``outputs``.
+    """
+    if not is_lazy(arrays, others):
+        fix = "Ask for fewer samples, or solve parts of the cube."
+        require_memory(needed + outputs, "This solution", fix)
+        return Blocks(arrays)
     require_room(needed, arrays, "One field")
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     return Blocks(arrays, [one_field_each(shape, 3)] * len(arrays))

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from xlim._deferred import dask
 from xlim.compute import cluster, threads
+from xlim.compute.nested import Nested, is_lazy
 from xlim.compute.staging import new_name
 from xlim.options import OPTIONS
 
@@ -15,15 +16,15 @@ Result = TypeVar("Result")
 
 
 def run_each(
-    job: Callable[[Item], Result], items: Sequence[Item], title: str, *, in_turn: bool
+    job: Callable[[Item], Result], items: Sequence[Item], title: str, *, inputs: Nested
 ) -> list[Result]:
-    """Run a job for each item on dask's scheduler, or ``in_turn`` if it uses dask itself."""
+    """Run a job for each item on dask's scheduler, or in turn if its ``inputs`` are lazy."""
     from dask.callbacks import Callback
     from tqdm.auto import tqdm
 
     hidden = threads.in_task() or (None if OPTIONS["progress"] is None else not OPTIONS["progress"])
     with tqdm(total=len(items), desc=title, leave=False, disable=hidden) as bar:
-        if in_turn or threads.in_task():
+        if is_lazy(inputs) or threads.in_task():
             return [(job(item), bar.update())[0] for item in items]
         shared = dask.delayed(_Opaque(job), name=new_name("job"), traverse=False)
         tasks = [dask.delayed(_run)(shared, item) for item in items]

@@ -38,3 +38,22 @@ def is_lazy(*arrays: Nested) -> bool:
 def known(array: Array) -> Array | None:
     """Return an array if its values can be had with no computing, and otherwise None."""
     return None if is_lazy(array) else array
+
+
+def sees_every_field(array: Array, core: int) -> bool:
+    """Return whether a step gets all of an array's fields at once, before its ``core`` axes."""
+    return not is_lazy(array) or array.ndim == core
+
+
+def may_overwrite(*arrays: Nested) -> bool:
+    """Return whether a step may work in place. A task may not, since it can be run again."""
+    return not is_lazy(*arrays)
+
+
+def converted(function: Callable[[Any], Array], array: Array) -> Array:
+    """Apply a function that changes the kind of an array, but not its shape, to each block."""
+    return (
+        array.map_blocks(function, meta=function(array._meta))
+        if is_lazy(array)
+        else function(array)
+    )

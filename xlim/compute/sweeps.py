@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from xlim._types import Array, Numbers, Place
 from xlim.compute import cluster, staging
 from xlim.compute.blocks import Blocks, slabs, stored
-from xlim.compute.chunking import one_field_each, task_bytes
+from xlim.compute.chunking import one_field_each, slab_chunks, task_bytes
 from xlim.compute.nested import is_lazy
 from xlim.compute.steps import Output, Step
 
@@ -25,6 +26,20 @@ def map_slabs(kernel: Callable[..., Numbers], cube: Array, *others: Array) -> Ar
     return step(
         field_numbers(cube.shape[:-3]), np.arange(cube.shape[-3]), *slabs([cube, *others]).arrays
     )
+
+
+def built_by_slabs(
+    makers: Callable[[list[range]], Iterable[Callable[[], Numbers]]],
+    shape: tuple[int, ...],
+    like: Array,
+) -> Array:
+    """Return a float64 cube, lazy if ``like`` is, from a maker for each run of its channels."""
+    if not is_lazy(like):
+        (make,) = makers([range(shape[0])])
+        return make()
+    chunks = slab_chunks(shape, 8)
+    runs = itertools.starmap(range, itertools.pairwise(np.cumsum([0, *chunks[0]])))
+    return staging.from_functions(makers(list(runs)), chunks, float)
 
 
 def field_numbers(shape: Sequence[int]) -> Numbers:

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlim._deferred import da
 from xlim._types import Array, Names, SkyKind
-from xlim.compute.nested import is_lazy
 from xlim.cube.attributes import cosmology_of, describe, inherited
 from xlim.cube.axes import find_axes
 from xlim.cube.bare import unwrapped
@@ -112,7 +110,7 @@ class AlignedCubes:
         dims = (*self.extra, *self.axes.dims)
         if values.shape[:-3] != tuple(self.extra.values()):
             shape = (*self.extra.values(), *values.shape[-3:])
-            values = (da if is_lazy(values) else np).broadcast_to(values, shape).copy()
+            values = np.broadcast_to(values, shape).copy()
         if values.dtype != (precision := float_type(self.first.dtype)):
             values = values.astype(precision)
         variable = xr.Variable(dims, values, inherited(self.first) if attrs is None else attrs)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xlim.compute.nested import is_lazy
+from xlim.compute.nested import converted
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Variable)
 
@@ -30,10 +30,10 @@ def bare(values: Any) -> Any:
         values = values.data
     if _is_pint(values):
         return bare(values.magnitude)
-    if not _is_wrapped(values):
-        return values
-    if is_lazy(values):
-        return values.map_blocks(bare, meta=bare(_sample(values)))
+    return converted(_plain, values) if _is_wrapped(values) else values
+
+
+def _plain(values: Any) -> Any:
     numbers, mask = np.asarray(getattr(values, "unmasked", values)), getattr(values, "mask", None)
     if mask is None or numbers.dtype.kind not in "fiub":
         return numbers if mask is None else np.ma.array(numbers, mask=mask)

@@ -13,7 +13,7 @@ from xlim._provenance import recorded
 from xlim._types import Array, Numbers, PerVoxel, Place
 from xlim._warning import warn
 from xlim.compute import blocks, threads
-from xlim.compute.nested import is_lazy
+from xlim.compute.nested import known
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import inherited, units_of
@@ -133,14 +133,14 @@ def remove_foregrounds(
         table = components(parts, _checked(modes, aligned), None, name).modes
     else:
         table = mode_array(modes, aligned)
-    lazy, dtype = is_lazy(parts.arrays, table), aligned.arrays[0].dtype
+    dtype = aligned.arrays[0].dtype
     gives = Output("z y x", dtype=dtype), Output("", summed_over="y", dtype=int)
     values, unfitted = Step(functools.partial(_cleaned, name), ["z y x", "mode z"], gives)(
         parts, table
     )
     attrs = {key: value for key, value in inherited(cube).items() if key != "n_unfitted"}
     attrs |= {"n_foreground_modes": table.shape[-2]} | (
-        {} if lazy else {"n_unfitted": int(unfitted.sum())}
+        {} if known(unfitted) is None else {"n_unfitted": int(unfitted.sum())}
     )
     return aligned.cube(values, attrs)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
-from xlim.compute.nested import is_lazy, mapped
+from xlim.compute.nested import mapped, may_overwrite, sees_every_field
 from xlim.compute.steps import Output, Step
 from xlim.fourier import depth_pass, sky_pass
 from xlim.fourier.binning import Binning
@@ -69,7 +69,7 @@ class Modes:
         Set ``keep`` if the modes will be used again, which in memory saves finishing them twice.
         """
         modes = self.pencils.arrays
-        keep = keep and not is_lazy(modes) and modes.shape[-3] == self._transform.grid.shape[0]
+        keep = keep and may_overwrite(modes) and modes.shape[-3] == self._transform.grid.shape[0]
         kernel = partial(
             depth_pass.reduce, finish=self._finish, binning=binning, products=products, keep=keep
         )
@@ -87,14 +87,14 @@ class Modes:
         They are NaN where the first cube was. This comes last: it overwrites modes in memory.
         """
         modes, transform = self.pencils.arrays, self._transform
-        names = () if is_lazy(modes) and modes.ndim > 4 else self.names  # a task sees some fields
+        names = self.names if sees_every_field(modes, 4) else ()
         mix = Step(
             partial(
                 depth_pass.combine,
                 finish=self._finish,
                 undo_finish=transform.undo_finish,
                 response=response,
-                in_place=not is_lazy(modes, table),
+                in_place=may_overwrite(modes, table),
             ),
             takes=["cube z k_y k_x", "k_y", "entry output cube"],
             gives=Output("output z k_y k_x", dtype=modes.dtype),

@@ -17,7 +17,6 @@ from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsL
 from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.jobs import run_each
-from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.beam import FWHM_SQUARED, beam, without_beam
@@ -133,7 +132,7 @@ def measure_transfer(
         )
     crossing_of(cube, None, splits, weights)  # which refuses bad ones before any work
     data = aligned.first.astype(float, keep_attrs=True)
-    base = _checked(pipeline(data.copy(deep=not is_lazy(data.data))), data)
+    base = _checked(pipeline(data.copy()), data)
     gain = functools.partial(_gain, model_function(model, like)[0], aligned.grid.voxel_volume)
     gains = [
         functools.partial(gain, width)
@@ -142,7 +141,7 @@ def measure_transfer(
     base = base.copy(data=blocks.kept(base.data))
     trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits), sky)
     seeds = stream(entropy_of(seed), MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
-    sums = np.array(run_each(trial, seeds, "mocks", in_turn=is_lazy(data.data)))
+    sums = np.array(run_each(trial, seeds, "mocks", inputs=data.data))
     return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")
 
 

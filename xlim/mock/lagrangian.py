@@ -111,7 +111,7 @@ def moved_counts(counts: Numbers, moves: Numbers) -> Numbers:
     """Return the mean of `moved_points` in each voxel, for these mean counts."""
     points = (np.indices(counts.shape, np.float32) + moves).reshape(3, -1)
     return np.asarray(
-        deposit(points, counts.ravel(), counts.shape, cloud=True, periodic=True, lazy=False)
+        deposit(points, counts.ravel(), counts.shape, cloud=True, periodic=True, like=counts)
     )
 
 

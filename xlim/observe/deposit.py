@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from xlim._types import Array, Numbers
-from xlim.compute.chunking import slab_chunks
-from xlim.compute.staging import from_functions
+from xlim.compute.sweeps import built_by_slabs
 
 _POINTS_AT_ONCE = 2**16
 
@@ -23,20 +22,27 @@ def deposit(
     *,
     cloud: bool,
     periodic: bool,
-    lazy: bool,
+    like: Array,
 ) -> Array:
-    """Sum ``weights`` in float64 at ``points`` (3, n), given in voxels from the first centre."""
+    """Sum ``weights`` in float64 at ``points`` (3, n), given in voxels from the first centre.
+
+    The result is lazy if ``like`` is.
+    """
     kernel = functools.partial(_slab, shape, cloud, periodic)
-    if not lazy:
-        return kernel(range(shape[0]), points, weights)
-    chunks, order = slab_chunks(shape, 8), np.argsort(points[0])
-    depths, shifts = points[0, order], (-shape[0], 0, shape[0]) if periodic else (0,)
-    slabs = []
-    for start, stop in itertools.pairwise(np.cumsum([0, *chunks[0]])):
-        spans = [np.searchsorted(depths, [start - 1 + shift, stop + shift]) for shift in shifts]
-        near = np.unique(np.concatenate([order[first:last] for first, last in spans]))
-        slabs.append(functools.partial(kernel, range(start, stop), points[:, near], weights[near]))
-    return from_functions(slabs, chunks, float)
+    shifts = (-shape[0], 0, shape[0]) if periodic else (0,)
+
+    def makers(slabs: list[range]) -> Iterator[Callable[[], Numbers]]:
+        if len(slabs) == 1:
+            yield functools.partial(kernel, slabs[0], points, weights)
+            return
+        order = np.argsort(points[0])
+        depths = points[0, order]
+        for slab in slabs:
+            spans = [np.searchsorted(depths, [slab.start - 1 + n, slab.stop + n]) for n in shifts]
+            near = np.unique(np.concatenate([order[first:last] for first, last in spans]))
+            yield functools.partial(kernel, slab, points[:, near], weights[near])
+
+    return built_by_slabs(makers, shape, like)
 
 
 def nearest(points: Numbers) -> Numbers:

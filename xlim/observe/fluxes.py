@@ -12,7 +12,6 @@ import xarray as xr
 from xlim._provenance import recorded
 from xlim._types import CatalogLike, Numbers, QuantityLike, UnitLike
 from xlim._warning import warn
-from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import describe, placing_attrs, require_rest_frequency, units_of
 from xlim.cube.beam import FWHM_SQUARED, beam
@@ -117,7 +116,7 @@ def grid_fluxes(
         shape,
         cloud=False,
         periodic=False,
-        lazy=is_lazy(grid.data),
+        like=grid.data,
     )
     counts = {
         "n_objects": counted,

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xlim._types import Array, CatalogLike, Numbers
 from xlim._warning import warn
-from xlim.compute.nested import is_lazy
+from xlim.compute.nested import known
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import placing_attrs
 from xlim.cube.dataset import SHOT_NOISE_TAG
@@ -142,7 +142,7 @@ def _completeness(template: AlignedCubes, selection: xr.DataArray | None) -> Num
     values = template.array(
         per_voxel(1.0 if selection is None else selection, template.first, "selection")
     )
-    if is_lazy(values):
+    if known(values) is None:
         raise ValueError("selection must be in memory. Load it with .compute(), or give randoms.")
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("selection must be finite and not negative.")

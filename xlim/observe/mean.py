@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlim._types import Array, Numbers, PerVoxel
 from xlim.compute import blocks
-from xlim.compute.nested import is_lazy, mapped
+from xlim.compute.nested import mapped, sees_every_field
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.dataset import Cubes
@@ -53,7 +53,7 @@ def subtract_mean(
         sums = channel_sums(slabs, [name])
         if not per_channel:
             sums = mapped(lambda each: each.sum(axis=-1, keepdims=True), sums)
-        sees_all = not (is_lazy(sums) and aligned.extra)  # a task sees only some fields
+        sees_all = sees_every_field(sums.weight, 2)
         kernel = functools.partial(_less_mean, name=name if sees_all and not per_channel else None)
         step = Step(kernel, ["z y x", "cube z"], Output("z y x", dtype=values.dtype))
         return aligned.cube(step(slabs, sums))

@@ -12,7 +12,6 @@ from xlim._arithmetic import shortest_turn
 from xlim._deferred import coordinates
 from xlim._types import Array, Numbers
 from xlim._warning import warn
-from xlim.compute.nested import is_lazy
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import LONGITUDES
@@ -89,12 +88,14 @@ class Gridder:
         return f"They span {spans[0]}. The cube spans {spans[1]}{unit}. "
 
     def counts(self, objects: Objects) -> Array:
-        options = {
-            "cloud": self.cloud,
-            "periodic": self._periodic,
-            "lazy": is_lazy(self._cube.data),
-        }
-        return deposit(objects.voxels, objects.weights, self.shape, **options)
+        return deposit(
+            objects.voxels,
+            objects.weights,
+            self.shape,
+            cloud=self.cloud,
+            periodic=self._periodic,
+            like=self._cube.data,
+        )
 
     def by_channel(self, objects: Objects) -> Numbers:
         parts = shares(objects.voxels[0], self.shape[0], self.cloud, self._periodic)

@@ -7,13 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xlim._limits import require_memory
 from xlim._provenance import recorded
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed, SkyKind
 from xlim._warning import warn
 from xlim.compute import blocks
-from xlim.compute.nested import Nested, is_lazy
 from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import field_numbers
 from xlim.cube.aligned import AlignedCubes, float_type
@@ -222,18 +220,14 @@ def _solved(
     aligned: AlignedCubes, kernel: FieldPosterior, noises: list[Noise], powers: list[Array]
 ) -> Solved:
     numbers = field_numbers(tuple(aligned.extra.values()))
-    cubes: Nested = [*aligned.arrays, *(each.sigma for each in noises)]
-    if is_lazy(cubes, powers):
-        cubes = blocks.single_fields(cubes, kernel.memory())
-    else:
-        outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * aligned.grid.size
-        fix = "Ask for fewer samples, or solve parts of the cube."
-        require_memory(kernel.memory() + outputs, "This posterior", fix)
+    cubes = [*aligned.arrays, *(each.sigma for each in noises)]
+    outputs = 2 * numbers.size * (kernel.samples + 2) * cubes[0].itemsize * aligned.grid.size
+    fields = blocks.single_fields(cubes, kernel.memory(), outputs, powers)
     cube = Output("z y x", dtype=float_type(aligned.first.dtype))
     samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
     gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
     return Step(kernel, ["", "bin i j", "bin", "bin kind", "cube mode all_z", "z y x"], gives)(
-        numbers, *powers, cubes
+        numbers, *powers, fields
     )
 
 

@@ -11,7 +11,7 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Bins, Names, Numbers
 from xlim._warning import warn
 from xlim.compute import blocks
-from xlim.compute.nested import is_lazy
+from xlim.compute.nested import known
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.fourier.modes import channel_sums
@@ -71,7 +71,7 @@ def levelled(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
     """Remove any offsets that the cubes' channels have."""
     slabs = blocks.slabs(Maps(aligned.arrays, [noise.inverse_variance() for noise in noises]))
     offsets = offsets_to_remove(aligned.names, slabs, channel_sums(slabs, aligned.names))
-    if not is_lazy(offsets) and not offsets.any():
+    if (values := known(offsets)) is not None and not values.any():
         return aligned
     shifts = xr.Variable((*aligned.extra, "cube", aligned.axes.dims[0]), offsets)
     return aligned.on_same_sky(
