@@ -6,7 +6,7 @@ import scipy
 
 from tests.support import noise
 from xlim.inference.likelihood import FIXED_ERRORS, Bins
-from xlim.spectra.jackknife import covariance_of
+from xlim.spectra.errors.jackknife import covariance_of
 
 
 def test_with_fixed_errors_the_limit_is_the_normal_distributions():

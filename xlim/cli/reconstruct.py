@@ -30,7 +30,7 @@ from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear.design import Assumptions
 from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes
 from xlim.reconstruct.posterior import posterior
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
 
 SUMMARY = "recover a line's map from its cube and other tracers"
 EXAMPLE = (

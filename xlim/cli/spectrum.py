@@ -17,7 +17,7 @@ from xlim.inference.power import measured
 from xlim.io.opening import open_dataset
 from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
-from xlim.spectra.crossing import crossing_of
+from xlim.spectra.measurement import crossing_of
 from xlim.spectra.per_bin import per_bin
 
 SUMMARY = "measure a power spectrum, and fit a model or run a null test"

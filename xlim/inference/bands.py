@@ -17,16 +17,16 @@ from xlim.cube.bins import covering
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import Axes, bin_means, bin_numbers, rings_of
-from xlim.inference.beams import beam_variances, damping
 from xlim.inference.models import TransferLike, check_transfer, transfer_function
 from xlim.inference.power import spectrum_of
-from xlim.inference.response import Sky, responses, sky_grid_of
+from xlim.inference.window import Sky, responses, sky_grid_of
+from xlim.models.response import beam_variances, damping
 from xlim.models.tables import opened
-from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
+from xlim.spectra.measurement import Crossing, crossing_of
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.stated_noise import warn_if_implausible
-from xlim.spectra.statistics import Spectrum
 
 _LEAST_SURVIVAL = 0.05
 _LOST = 1e-6  # a band of which less survives cannot be solved for, and leaks nothing that matters

@@ -15,7 +15,7 @@ from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, sa
 from xlim.inference.likelihood import FIXED_ERRORS, Bins
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors import counts_of
-from xlim.spectra.jackknife import N_TRENDS
+from xlim.spectra.errors.jackknife import N_TRENDS
 from xlim.spectra.per_bin import per_bin
 from xlim.spectra.stated_noise import warn_if_implausible
 

@@ -8,11 +8,11 @@ import xarray as xr
 from xlim._provenance import recorded
 from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
 from xlim.inference.models import TransferLike, check_transfer, model_function, transfer_function
-from xlim.inference.response import Sky, responses, sky_grid_of
-from xlim.spectra.crossing import crossing_of
-from xlim.spectra.estimate import Estimate
+from xlim.inference.window import Sky, responses, sky_grid_of
+from xlim.spectra.layout import Estimate
+from xlim.spectra.measurement import crossing_of
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.multipoles import Multipoles, orders_of, whole_shells
-from xlim.spectra.statistics import Spectrum
 
 
 @recorded

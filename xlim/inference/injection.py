@@ -32,9 +32,9 @@ from xlim.fourier.rings import off_origin
 from xlim.inference.models import model_function
 from xlim.observe.convolution import convolve_beam
 from xlim.options import positive_integer
-from xlim.spectra.crossing import comoving_width, crossing_of
-from xlim.spectra.estimate import Estimate, power_units, weight_arrays
-from xlim.spectra.statistics import Spectrum
+from xlim.spectra.layout import Estimate, power_units, weight_arrays
+from xlim.spectra.measurement import comoving_width, crossing_of
+from xlim.spectra.mode_counting import Spectrum
 
 Pipeline = Callable[[xr.DataArray], xr.DataArray]
 

@@ -17,7 +17,7 @@ from xlim.cube.bins import is_spectrum, span_of, stored_axes
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import Axes
 from xlim.models.tables import PowerTable, edges_of
-from xlim.observe.measured_transfer import MeasuredShare
+from xlim.models.transfer import MeasuredShare
 from xlim.observe.transfer import root_of
 from xlim.spectra.per_bin import model_for
 

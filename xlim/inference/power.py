@@ -12,11 +12,11 @@ from xlim.cube.axes import find_axes
 from xlim.cube.dataset import as_names
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import DisjointPairs
-from xlim.spectra.crossing import Crossing, crossing_of
 from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
+from xlim.spectra.measurement import Crossing, crossing_of
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of, whole_shells
-from xlim.spectra.statistics import Spectrum
 
 
 @recorded

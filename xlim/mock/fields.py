@@ -26,7 +26,7 @@ from xlim.models.reading import read_model
 from xlim.models.tables import PowerTable
 from xlim.reconstruct.posterior.prior import square_root
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
-from xlim.spectra.estimate import power_units
+from xlim.spectra.layout import power_units
 
 _FIELD_STREAM = 102
 _TOLERATED_EXCESS = 0.1  # of the variance

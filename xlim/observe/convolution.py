@@ -16,14 +16,13 @@ from xlim.compute.sweeps import map_slabs
 from xlim.cube import beam as beams
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe, inherited, is_dimensionless
-from xlim.cube.beam import FWHM_SQUARED, BeamLike
+from xlim.cube.beam import BeamLike
 from xlim.cube.dataset import Cubes
-from xlim.cube.geometry import box_step
 from xlim.cube.mapping import map_channels
-from xlim.cube.sky import sky_grid
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
 from xlim.fourier.checks import no_data
+from xlim.models.response import pixel_steps, pixel_variances
 
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
@@ -160,12 +159,6 @@ def widened(aligned: AlignedCubes, matrices: Numbers) -> tuple[dict[str, Any], N
     return attrs, gain
 
 
-def pixel_variances(aligned: AlignedCubes, matrices: Numbers) -> Numbers:
-    """Return beams as covariance matrices over (y, x), in pixels."""
-    to_pixels = np.linalg.inv(_pixel_steps(aligned))
-    return to_pixels @ matrices @ to_pixels.T / FWHM_SQUARED
-
-
 def spread_sources(cube: xr.DataArray, fwhm: BeamLike) -> xr.DataArray:
     """Convolve a map of point sources. Near an edge they keep their peak, and lose their wings."""
     aligned = AlignedCubes([cube])
@@ -196,7 +189,7 @@ def _with_function(
             f"{describe(aligned.first)} is in Jy/beam, which needs a Gaussian beam. "
             "Convert it first with cube.lim.to_units('Jy/sr')."
         )
-    steps = _pixel_steps(aligned) if aligned.axes.is_box else np.radians(_pixel_steps(aligned))
+    steps = pixel_steps(aligned) if aligned.axes.is_box else np.radians(pixel_steps(aligned))
     gain = _amplitudes(function, np.zeros(1))
     if gain[0] <= 0:
         raise ValueError(
@@ -207,13 +200,6 @@ def _with_function(
     attrs = beams.without_beam(inherited(aligned.first)) | {"beam_shape": "custom"}
     kernel = planes.PlaneKernel(transfer, reach, False, periodic)
     return aligned.cube(_convolved(aligned, kernel, gain), attrs)
-
-
-def _pixel_steps(aligned: AlignedCubes) -> Numbers:
-    """Return the (north, east) offset of a step in (y, x), in the unit of the beam's widths."""
-    if aligned.axes.is_box:
-        return np.diag([box_step(aligned.first, axis) for axis in (aligned.axes.y, aligned.axes.x)])
-    return sky_grid(aligned.first, aligned.axes).jacobian()
 
 
 def _convolved(aligned: AlignedCubes, kernel: planes.PlaneKernel, gain: Numbers) -> Array:

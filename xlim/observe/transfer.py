@@ -18,8 +18,8 @@ from xlim.cube.quantities import to_positive
 from xlim.cube.sky import sky_grid
 from xlim.fourier import modes
 from xlim.fourier.grid import ModeFunction, within
+from xlim.models.transfer import MeasuredShare
 from xlim.observe.convolution import widened
-from xlim.observe.measured_transfer import MeasuredShare
 
 
 def apply_transfer(cube: Cubes, transfer: ModeFunction | xr.Dataset) -> Cubes:

@@ -20,8 +20,8 @@ from xlim.fourier.modes import Modes
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
 from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes, reconstruction, spanning
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
-from xlim.spectra.estimate import Estimate
-from xlim.spectra.statistics import Spectrum
+from xlim.spectra.layout import Estimate
+from xlim.spectra.mode_counting import Spectrum
 
 
 @recorded

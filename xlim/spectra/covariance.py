@@ -19,10 +19,10 @@ from xlim.cube.dataset import tracers_of
 from xlim.cube.units import unit_area
 from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.errors import BinErrors, Errors, Method, bin_errors, with_errors
-from xlim.spectra.estimate import Estimate, power_units, weight_arrays
-from xlim.spectra.statistics import Spectrum
+from xlim.spectra.layout import Estimate, power_units, weight_arrays
+from xlim.spectra.measurement import Crossing, Pairing
+from xlim.spectra.mode_counting import Spectrum
 
 PAIR_DIMS = ("tracer_i", "tracer_j")
 

@@ -28,9 +28,9 @@ from xlim.fourier.rings import rings_of
 from xlim.models.power import PowerModel
 from xlim.models.tables import PowerTable, interpolated
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.estimate import Estimate, power_units
+from xlim.spectra.layout import Estimate, power_units
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.per_bin import model_for, per_bin
-from xlim.spectra.statistics import Spectrum
 
 
 @recorded

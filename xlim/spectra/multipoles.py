@@ -19,9 +19,9 @@ from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
 from xlim.options import positive_integer
-from xlim.spectra.crossing import Crossing, Pairing
 from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
+from xlim.spectra.measurement import Crossing, Pairing
 
 Multipoles: TypeAlias = Sequence[int] | None
 

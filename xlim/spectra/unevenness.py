@@ -23,8 +23,8 @@ from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
 from xlim.fourier.modes import Modes
 from xlim.fourier.rings import rings_of
 from xlim.fourier.weighting import Sums
+from xlim.spectra.channel_offsets import offset_variances
 from xlim.spectra.marks import warn_of_marks
-from xlim.spectra.zero_levels import offset_variances
 
 _ROUGH = 0.85  # the edge of a smooth footprint leaves more of R than this, one voxel away
 _PERSISTENT, _UNEVEN = 5, 1.1  # sigma, and a ratio of variances

@@ -19,17 +19,17 @@ from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
 from xlim.fourier.grid import ModeFunction
-from xlim.inference.beams import beam_variances, damping
 from xlim.models.noise import Noise
+from xlim.models.response import beam_variances, damping
 from xlim.observe.transfer import power_share, root_of
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
 from xlim.reconstruct.posterior.stationary import levelled, noise_powers
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
-from xlim.spectra.estimate import Estimate, power_units
+from xlim.spectra.layout import Estimate, power_units
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.per_bin import model_for, per_bin
-from xlim.spectra.statistics import Spectrum
 
 
 @recorded

@@ -34,7 +34,7 @@ from xlim.reconstruct.linear.guards import DETECTION
 from xlim.reconstruct.linear.weights import regression
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import PAIR_DIMS
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
 
 _COPIES = 8  # of the tracers' bytes, at the peak
 

@@ -30,7 +30,7 @@ from xlim.reconstruct.linear.weights import (
     signal_from_crosses,
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
-from xlim.spectra.estimate import power_units
+from xlim.spectra.layout import power_units
 from xlim.spectra.per_bin import per_bin
 
 _NEGLIGIBLE = 0.01

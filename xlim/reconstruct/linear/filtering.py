@@ -26,8 +26,8 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.weights import coverage_of_target
+from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
-from xlim.spectra.zero_levels import offsets_to_remove
 
 _LEAST_COVERAGE = 0.85
 

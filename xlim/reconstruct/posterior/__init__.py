@@ -25,7 +25,7 @@ from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import signal_kind, with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
-from xlim.reconstruct.posterior.lost_modes import without_foregrounds
+from xlim.reconstruct.posterior.deprojection import without_foregrounds
 from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import (
@@ -34,7 +34,7 @@ from xlim.reconstruct.posterior.stationary import (
     noise_powers,
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
-from xlim.spectra.estimate import Estimate, power_units
+from xlim.spectra.layout import Estimate, power_units
 from xlim.spectra.per_bin import per_bin
 
 

@@ -33,7 +33,7 @@ from xlim._types import Numbers
 from xlim.cube.skies import SkyGeometry
 from xlim.fourier.binning import Binning
 from xlim.fourier.operators import multiply
-from xlim.reconstruct.posterior.lost_modes import Projection
+from xlim.reconstruct.posterior.deprojection import Projection
 from xlim.reconstruct.posterior.prior import Prior, square_root
 
 # Scales the equations of a tracer that has neither noise nor a white floor. It changes no answer.

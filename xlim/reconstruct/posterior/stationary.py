@@ -18,12 +18,12 @@ from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps
 from xlim.models.noise import Noise
 from xlim.reconstruct.linear import guards
-from xlim.reconstruct.posterior.lost_modes import as_if_whole, survival
+from xlim.reconstruct.posterior.deprojection import as_if_whole, survival
+from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.estimate import Estimate
+from xlim.spectra.layout import Estimate
+from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.stated_noise import warn_if_implausible
-from xlim.spectra.statistics import Spectrum
-from xlim.spectra.zero_levels import offsets_to_remove
 
 _OVERSTATED = 5  # sigma
 _NEARLY_WHOLE = 0.9

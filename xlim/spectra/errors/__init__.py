@@ -18,10 +18,10 @@ from xlim.cube.bins import OTHER, covering, other_coords
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import plain_modes
 from xlim.options import positive_integer
-from xlim.spectra import jackknife
-from xlim.spectra.crossing import Crossing, Pairing
-from xlim.spectra.estimate import Estimate, squared_units
-from xlim.spectra.window_errors import window_covariance
+from xlim.spectra.errors import jackknife
+from xlim.spectra.errors.window import window_covariance
+from xlim.spectra.layout import Estimate, squared_units
+from xlim.spectra.measurement import Crossing, Pairing
 
 Errors: TypeAlias = Literal["modes", "window", "jackknife"]
 

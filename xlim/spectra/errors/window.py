@@ -84,7 +84,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.rings import Rings, rings_of
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps
-from xlim.spectra.crossing import Pairing
+from xlim.spectra.measurement import Pairing
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23

@@ -62,7 +62,7 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.crossing import Pairing
+from xlim.spectra.measurement import Pairing
 from xlim.spectra.whitening import fine_bins, unwhitened, whitened
 
 N_TRENDS = 3  # m of equation (4)

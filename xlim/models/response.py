@@ -7,9 +7,10 @@ import numpy as np
 from xlim._types import Numbers
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import describe
-from xlim.cube.beam import recorded_beam
+from xlim.cube.beam import FWHM_SQUARED, recorded_beam
+from xlim.cube.geometry import box_step
+from xlim.cube.sky import sky_grid
 from xlim.fourier.grid import Grid
-from xlim.observe.convolution import pixel_variances
 
 _CHANNEL_GROUPS = 16
 
@@ -49,3 +50,16 @@ def damping(variances: Numbers, grid: Grid, shares: Numbers) -> Numbers:
         share = shares[..., group].sum(axis=-1) / shares.sum(axis=-1).clip(1e-300)
         out += share[..., None, None] * (np.exp(even + odd) + np.exp(even - odd)) / 2
     return out
+
+
+def pixel_variances(aligned: AlignedCubes, matrices: Numbers) -> Numbers:
+    """Return beams as covariance matrices over (y, x), in pixels."""
+    to_pixels = np.linalg.inv(pixel_steps(aligned))
+    return to_pixels @ matrices @ to_pixels.T / FWHM_SQUARED
+
+
+def pixel_steps(aligned: AlignedCubes) -> Numbers:
+    """Return the (north, east) offset of a step in (y, x), in the unit of the beam's widths."""
+    if aligned.axes.is_box:
+        return np.diag([box_step(aligned.first, axis) for axis in (aligned.axes.y, aligned.axes.x)])
+    return sky_grid(aligned.first, aligned.axes).jacobian()

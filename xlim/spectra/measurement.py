@@ -26,7 +26,7 @@ from xlim.fourier.modes import Modes, channel_sums
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps, Sums
-from xlim.spectra.estimate import power_units, weight_arrays
+from xlim.spectra.layout import power_units, weight_arrays
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
 from xlim.models.averaging import grid_attrs
-from xlim.spectra.statistics import Spectrum, pair_statistics, split_statistics
+from xlim.spectra.mode_counting import Spectrum, pair_statistics, split_statistics
 from xlim.spectra.unevenness import Unevenness, unevenness_of
 
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
