@@ -73,12 +73,12 @@ def add_k_range(group: argparse._ActionsContainer, meaning: str) -> None:
     group.add_argument("--k-range", nargs=2, type=float, metavar=names, help=f"{meaning}, in 1/Mpc")
 
 
-def add_levelling(parser: argparse.ArgumentParser) -> None:
-    """Add the option that `levelled` reads."""
+def add_channel_means(parser: argparse.ArgumentParser) -> None:
+    """Add the option that `less_channel_means` reads."""
     parser.add_argument("--subtract-channel-means", action="store_true", help="of the first cube")
 
 
-def levelled(cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
+def less_channel_means(cube: xr.DataArray, args: argparse.Namespace) -> xr.DataArray:
     """Take each channel's mean from a cube, if that was asked for."""
     return subtract_mean(cube, per_channel=True) if args.subtract_channel_means else cube
 

@@ -28,9 +28,9 @@ from xlim.reconstruct.filters import aligned_tracers, fitted_filter, lcb
 from xlim.reconstruct.fitted.smooth_covariance import fit_covariance
 from xlim.reconstruct.fitted.sources import fit_sources
 from xlim.reconstruct.linear.design import Assumptions
-from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes
+from xlim.reconstruct.linear.filtering import apply_filter, modes_without_offsets
 from xlim.reconstruct.posterior import posterior
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 
 SUMMARY = "recover a line's map from its cube and other tracers"
 EXAMPLE = (
@@ -74,7 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--transfer", metavar="FILE", help="from xlim clean, to apply to --signal-power"
     )
     arguments.add_bins(parser)
-    arguments.add_levelling(parser)
+    arguments.add_channel_means(parser)
     add_catalog(parser)
     arguments.add_overwrite(parser)
     linear = parser.add_argument_group("lcb")
@@ -151,7 +151,7 @@ def _check_method(args: argparse.Namespace) -> None:
 
 def _tracers(args: argparse.Namespace) -> tuple[dict[str, xr.DataArray], dict[str, str]]:
     """Return the cubes, the target first, and the argument that each came from."""
-    cube = arguments.levelled(arguments.open_main(args.cube, args), args)
+    cube = arguments.less_channel_means(arguments.open_main(args.cube, args), args)
     cubes, sources = {}, {}
     for number, text in enumerate([args.cube, *args.tracers]):
         path, variable = arguments.split_name(text)
@@ -172,8 +172,8 @@ def _filter(tracers: xr.Dataset, target: str, args: argparse.Namespace) -> xr.Da
         transfer=open_dataset(args.transfer) if args.transfer else None,
     )
     aligned = aligned_tracers(tracers, target, list(tracers))
-    estimate = Estimate(aligned, **arguments.binning(args))
-    filter = fitted_filter(estimate, levelled_modes(aligned), assumptions).compute()
+    layout = SpectrumLayout(aligned, **arguments.binning(args))
+    filter = fitted_filter(layout, modes_without_offsets(aligned), assumptions).compute()
     for name in filter["tracer"].values[1:]:
         sigmas = float(filter["significance"].sel(tracer=name).min())
         print(f"{name}: cross spectrum at {sigmas:.1f} sigma, by its chi-squared against zero")

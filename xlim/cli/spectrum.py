@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_bins(parser)
     arguments.add_sky(parser)
     parser.add_argument("--multipoles", nargs="+", type=int, metavar="L", help="such as 0 2 4")
-    arguments.add_levelling(parser)
+    arguments.add_channel_means(parser)
     inputs.add_catalog(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="also write it, to .nc or .csv")
     parser.add_argument("--plot", metavar="FILE", help="also draw it, to .png, .pdf or .svg")
@@ -115,14 +115,14 @@ def run(args: argparse.Namespace) -> None:
 def _cube_and_noise(args: argparse.Namespace) -> tuple[xr.DataArray, xr.DataArray | None]:
     cube = arguments.open_main(args.cube, args)
     if not (args.noise or args.null or args.coadd):
-        return arguments.levelled(cube, args), None
+        return arguments.less_channel_means(cube, args), None
     noise = inputs.noise_of(cube, args)
     steps: list[tuple[Any, Any]] = [(difference, args.null), (coadd, args.coadd)]
     for combine, dim in steps:
         if dim:
             both = combine(cube, dim, noise=noise)
             cube, noise = both["intensity"], both["noise"]
-    return arguments.levelled(cube, args), noise
+    return arguments.less_channel_means(cube, args), noise
 
 
 def _survey(

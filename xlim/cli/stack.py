@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     inputs.add_weights(parser)
     inputs.add_columns(parser)
-    arguments.add_levelling(parser)
+    arguments.add_channel_means(parser)
     parser.add_argument("--seed", type=int, help="for the random positions")
     parser.add_argument("-o", "--output", metavar="FILE", help="also write it, to .nc")
     parser.add_argument("--plot", metavar="FILE", help="also draw it, to .png, .pdf or .svg")
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     arguments.check_outputs([args.output, args.plot], args)
     cube = arguments.open_main(args.cube, args)
     result = stack_on(
-        arguments.levelled(cube, args),
+        arguments.less_channel_means(cube, args),
         args.catalog,
         size=tuple(int(side) if side.isdigit() else side for side in args.size),
         weights=inputs.weights_of(inputs.noise_of(cube, args) if args.noise else None, args),

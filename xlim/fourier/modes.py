@@ -28,7 +28,7 @@ class Modes:
     """The transforms of cubes, which messages call by their ``names``, with their `Overlaps`.
 
     With ``joint`` every cube takes the geometric mean of all their weights and masks. A
-    ``leveller`` finds offsets (..., cube, z) to take from unweighted cubes' channels. Voxels of
+    ``find_offsets`` finds offsets (..., cube, z) to take from unweighted cubes' channels. Voxels of
     unequal ``volumes`` count by those in the mean and the overlaps.
     """
 
@@ -38,7 +38,7 @@ class Modes:
         names: Sequence[str],
         transform: Transform,
         joint: bool = False,
-        leveller: Callable[[blocks.Blocks, Sums], Array] | None = None,
+        find_offsets: Callable[[blocks.Blocks, Sums], Array] | None = None,
         volumes: Numbers | None = None,
     ) -> None:
         self.names, self._transform, self._width = names, transform, maps.shape[-1]
@@ -56,7 +56,9 @@ class Modes:
                 blocks.slabs(maps.times(volumes), whole=whole), names, joint=joint
             )
         self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), by_volume)
-        offsets = leveller(self.slabs, self.channels) if leveller else 0 * self.channels.total
+        offsets = (
+            find_offsets(self.slabs, self.channels) if find_offsets else 0 * self.channels.total
+        )
         kernel = partial(sky_pass.forward, transform=transform, joint=joint)
         forward = Step(kernel, ["z y x", "cube z", "cube z", "cube"], self._sky_modes())
         sky = forward(self.slabs, self.channels, offsets, self.fields)

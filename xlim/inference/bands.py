@@ -23,7 +23,7 @@ from xlim.inference.window import Sky, responses, sky_grid_of
 from xlim.models.response import beam_variances, damping
 from xlim.models.tables import opened
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import Crossing, crossing_of
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.stated_noise import warn_if_implausible
@@ -95,9 +95,9 @@ def band_powers(
             Advice("Band powers take ", Fix.USE_WINDOW, f" or 'jackknife', not {errors!r}.")
         )
     crossing = crossing_of(cube, other, splits, weights, sky)
-    asked = Estimate(crossing.aligned, bins, average_over)
+    asked = SpectrumLayout(crossing.aligned, bins, average_over)
     method, (binning, inner) = Method.of(errors, patches, asked.binning), covering(asked.binning)
-    estimate = Estimate(crossing.aligned, binning, average_over)
+    layout = SpectrumLayout(crossing.aligned, binning, average_over)
     kept = transfer_function(transfer, other is not None)
     check_transfer(transfer, cube, asked.binning.axes)
     survival = _survival(crossing, binning, kept)
@@ -107,9 +107,9 @@ def band_powers(
     shapes = _Shapes.of(binning, survival >= _LEAST_SURVIVAL)
     models = [functools.partial(shapes.of_band, band) for band in solved.tolist()]
     bands = Sky(sky_grid_of(crossing, periodic, padding), models, kept, shapes.axes)
-    response = responses(crossing, estimate, bands, noise)
-    power = spectrum_of(crossing, estimate, crossing.modes()).power
-    scatter = bin_errors(crossing, estimate, method)
+    response = responses(crossing, layout, bands, noise)
+    power = spectrum_of(crossing, layout, crossing.modes()).power
+    scatter = bin_errors(crossing, layout, method)
     shown = np.where(survival[inner] >= _LEAST_SURVIVAL, np.searchsorted(solved, inner), -1)
     one, two = Output("a", {"a": inner.size}), Output("a b", {"a": inner.size, "b": inner.size})
     step = Step(

@@ -9,7 +9,7 @@ from xlim._provenance import recorded
 from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
 from xlim.inference.models import TransferLike, check_transfer, model_function, transfer_function
 from xlim.inference.window import Sky, responses, sky_grid_of
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import crossing_of
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.multipoles import Multipoles, orders_of, whole_shells
@@ -82,21 +82,19 @@ def expected_spectrum(
     """
     crossing = crossing_of(cube, other, splits, weights, sky)
     bins = whole_shells(bins, multipoles, crossing.aligned.grid)
-    estimate = Estimate(crossing.aligned, bins, average_over)
-    blank = np.zeros(
-        (*(estimate.aligned.extra[dim] for dim in estimate.kept), estimate.binning.size)
-    )
-    like = estimate.dataset(Spectrum(blank, blank), crossing.units)
+    layout = SpectrumLayout(crossing.aligned, bins, average_over)
+    blank = np.zeros((*(layout.aligned.extra[dim] for dim in layout.kept), layout.binning.size))
+    like = layout.dataset(Spectrum(blank, blank), crossing.units)
     function, cuts = model_function(model, like)
     kept = transfer_function(transfer, other is not None)
-    grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, estimate.binning)
-    check_transfer(transfer, cube, estimate.binning.axes, by_angle=any(orders))
+    grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, layout.binning)
+    check_transfer(transfer, cube, layout.binning.axes, by_angle=any(orders))
     found = [
-        responses(crossing, estimate, Sky(grid, [function], kept, cuts, n), noise)
+        responses(crossing, layout, Sky(grid, [function], kept, cuts, n), noise)
         for n in orders or [0]
     ]
     power = np.stack([each.power[..., 0, :] + each.noise for each in found], axis=-1)
-    result = estimate.dataset(Spectrum(power, power), crossing.units, ["multipole"]).drop_vars(
+    result = layout.dataset(Spectrum(power, power), crossing.units, ["multipole"]).drop_vars(
         "error"
     )
     result = (
@@ -104,5 +102,5 @@ def expected_spectrum(
         if orders
         else result.squeeze("multipole")
     )
-    result["effective_volume"] = (estimate.kept, found[0].volume, {"units": "Mpc3"})
+    result["effective_volume"] = (layout.kept, found[0].volume, {"units": "Mpc3"})
     return result.assign_attrs(crossing.attrs(), stage="expected")

@@ -32,7 +32,7 @@ from xlim.fourier.rings import off_origin
 from xlim.inference.models import model_function
 from xlim.observe.convolution import convolve_beam
 from xlim.options import positive_integer
-from xlim.spectra.layout import Estimate, power_units, weight_arrays
+from xlim.spectra.layout import SpectrumLayout, power_units, weight_arrays
 from xlim.spectra.measurement import comoving_width, crossing_of
 from xlim.spectra.mode_counting import Spectrum
 
@@ -122,9 +122,9 @@ def measure_transfer(
     if isinstance(bins, Mapping) and bins.get("k_par", 0) is None:
         # Cleaning takes all of one plane and little of the next, so their mean serves neither.
         bins = {**bins, "k_par": plane_edges(aligned.grid)}
-    estimate = Estimate(aligned, bins, list(aligned.extra))
-    blank = np.zeros(estimate.binning.size)
-    like = estimate.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
+    layout = SpectrumLayout(aligned, bins, list(aligned.extra))
+    blank = np.zeros(layout.binning.size)
+    like = layout.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
     if isinstance(weights, tuple | list):  # a cross spectrum takes their geometric mean
         root = np.sqrt(math.prod(weight_arrays(AlignedCubes([cube] * 2), weights)))
         weights = aligned.cube(np.broadcast_to(root, aligned.arrays[0].shape)).drop_attrs(
@@ -139,7 +139,7 @@ def measure_transfer(
         for width in sorted({comoving_width(cube, aligned), 0.0}, reverse=True)
     ]
     base = base.copy(data=blocks.kept(base.data))
-    trial = _Trial(data, base, pipeline, gains, estimate.binning, weights, as_names(splits), sky)
+    trial = _Trial(data, base, pipeline, gains, layout.binning, weights, as_names(splits), sky)
     seeds = stream(entropy_of(seed), MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
     sums = np.array(run_each(trial, seeds, "mocks", inputs=data.data))
     return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")

@@ -13,7 +13,7 @@ from xlim.cube.dataset import as_names
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import DisjointPairs
 from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import Crossing, crossing_of
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of, whole_shells
@@ -184,9 +184,9 @@ def correlation(
     array([-1., -1.])
     """
     crossing = _pair(cube, other, weights, sky)
-    estimate = Estimate(crossing.aligned, bins, average_over)
-    method = Method.of(errors or "modes", patches, estimate.binning)
-    spectra = estimate.dataset(estimate.of_pairs(crossing.modes()), "1", ("i", "j"))
+    layout = SpectrumLayout(crossing.aligned, bins, average_over)
+    method = Method.of(errors or "modes", patches, layout.binning)
+    spectra = layout.dataset(layout.of_pairs(crossing.modes()), "1", ("i", "j"))
     power, cross = spectra["power"].variable, spectra.isel(i=0, j=1)
     scale = power[..., 0, 0] ** 0.5 * power[..., 1, 1] ** 0.5
     ratio = power[..., 0, 1] / scale.where(scale > 0)
@@ -195,7 +195,7 @@ def correlation(
     if errors is None:
         return result
     if errors != "modes":
-        cross = with_errors(cross, estimate, bin_errors(crossing, estimate, method))
+        cross = with_errors(cross, layout, bin_errors(crossing, layout, method))
     error = cross["error"].variable / scale.where(scale > 0) * (1 - ratio**2) / np.hypot(1, ratio)
     return result.assign_coords(error=(ratio.dims, error.data, {"units": "1"}))
 
@@ -268,33 +268,31 @@ def measured(
 ) -> xr.Dataset:
     """Measure any of the three kinds of spectrum."""
     bins = whole_shells(bins, multipoles, crossing.aligned.grid)
-    estimate, pairing = Estimate(crossing.aligned, bins, average_over), crossing.pairing
+    layout, pairing = SpectrumLayout(crossing.aligned, bins, average_over), crossing.pairing
     method, orders = (
-        Method.of(errors, patches, estimate.binning),
-        orders_of(multipoles, estimate.binning),
+        Method.of(errors, patches, layout.binning),
+        orders_of(multipoles, layout.binning),
     )
     modes = crossing.modes()
-    spectrum = spectrum_of(crossing, estimate, modes, warns=crossing.joint and errors == "modes")
-    result = estimate.dataset(spectrum, crossing.units)
+    spectrum = spectrum_of(crossing, layout, modes, warns=crossing.joint and errors == "modes")
+    result = layout.dataset(spectrum, crossing.units)
     result.attrs |= crossing.attrs() | method.attrs()
     if errors != "modes":
-        result = with_errors(result, estimate, bin_errors(crossing, estimate, method))
+        result = with_errors(result, layout, bin_errors(crossing, layout, method))
     elif not is_lazy(modes.overlaps) and crossing.aligned.sky.is_uniform:
-        pooled = mapped(estimate.pool, modes.overlaps)
-        volumes = effective_volume(
-            pairing, pooled.weights, pooled.squared_weights, estimate.binning
-        )
+        pooled = mapped(layout.pool, modes.overlaps)
+        volumes = effective_volume(pairing, pooled.weights, pooled.squared_weights, layout.binning)
         result.attrs["effective_volumes"] = " ".join(f"{v:.7g}" for v in np.ravel(volumes))
-    return as_multipoles(result, crossing, estimate, modes, orders) if orders else result
+    return as_multipoles(result, crossing, layout, modes, orders) if orders else result
 
 
 def spectrum_of(
-    crossing: Crossing, estimate: Estimate, modes: Modes, warns: bool = False
+    crossing: Crossing, layout: SpectrumLayout, modes: Modes, warns: bool = False
 ) -> Spectrum:
     """Return the power of a crossing's modes, with the errors of a mode count."""
     if crossing.pairing.kind == "split":
-        return estimate.of_splits(modes, DisjointPairs(crossing.pairing.shape))
-    return estimate.of_pairs(modes, warns=warns).pair(0, -1)
+        return layout.of_splits(modes, DisjointPairs(crossing.pairing.shape))
+    return layout.of_pairs(modes, warns=warns).pair(0, -1)
 
 
 def _pair(cube: xr.DataArray, other: xr.DataArray, weights: WeightsLike, sky: SkyKind) -> Crossing:

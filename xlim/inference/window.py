@@ -30,7 +30,7 @@ from xlim.models.noise import Noise
 from xlim.models.response import beam_variances, damping
 from xlim.models.transfer import MeasuredShare
 from xlim.spectra.errors import effective_volume
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import Crossing
 
 _COARSE_SIDE = 32
@@ -82,15 +82,15 @@ def sky_grid_of(crossing: Crossing, periodic: bool | None, padding: QuantityLike
 
 
 def responses(
-    crossing: Crossing, estimate: Estimate, sky: Sky, noise: PerVoxel | None
+    crossing: Crossing, layout: SpectrumLayout, sky: Sky, noise: PerVoxel | None
 ) -> Responses:
     """Return the mean spectrum of each model, and that of white ``noise`` in each voxel."""
-    geometry, binning = crossing.aligned.sky, estimate.binning
+    geometry, binning = crossing.aligned.sky, layout.binning
     weights = crossing.weighted(with_values=False).weights
     windows = geometry.unrolled(weights)
     overlaps = geometry.window_overlaps(weights, len(crossing.names))
     used = crossing.pairing.used if len(windows) > 1 else np.ones((1, 1))
-    overlap, squared = map(estimate.pool, overlaps)
+    overlap, squared = map(layout.pool, overlaps)
     sizes = dict(zip(("row", "column"), _coarse_shape(binning.grid)[1:], strict=True))
     gives = Output("z row column", sizes), Output("z")
     coarse, shares = Step(_summary, ["z y x"], gives)(blocks.slabs(list(windows)))
@@ -113,7 +113,7 @@ def responses(
     of_noise = sums[..., -1, :] * _noise_sum(crossing, weights[0], noise)[..., None]
     per_mode = functools.partial(_per_mode, binning, crossing.names[0])
     step = Step(per_mode, ["model bin", "bin", ""], (Output("model bin"), Output("bin")))
-    pooled = map(estimate.pool, (sums[..., :-1, :], of_noise))
+    pooled = map(layout.pool, (sums[..., :-1, :], of_noise))
     power, of_noise = step(*pooled, crossing.pairing.over_pairs(overlap))
     return Responses(power, of_noise, effective_volume(crossing.pairing, overlap, squared, binning))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from xlim._types import Numbers
 from xlim._warning import warn
-from xlim.fourier.checks import HUGE_MARKS, ROUND_MARKS, is_mark
+from xlim.fourier.checks import HUGE_FILL_VALUES, ROUND_FILL_VALUES, is_fill_value
 from xlim.io.source import Window
 
 _SAMPLE = 1000
@@ -27,9 +27,9 @@ class Unmarked:
         if values.dtype.kind != "f" or not values.size:
             return values
         ends = np.array([each.reduce(values, axis=None) for each in (np.fmin, np.fmax)])
-        for mark in (mark for mark in HUGE_MARKS if is_mark(ends, mark).any()):
-            values = np.where(is_mark(values, mark), np.nan, values)
-        for mark in (mark for mark in ROUND_MARKS if ends.dtype.type(mark) in ends):
+        for mark in (mark for mark in HUGE_FILL_VALUES if is_fill_value(ends, mark).any()):
+            values = np.where(is_fill_value(values, mark), np.nan, values)
+        for mark in (mark for mark in ROUND_FILL_VALUES if ends.dtype.type(mark) in ends):
             marked = values == ends.dtype.type(mark)
             rest = values[~marked & ~np.isnan(values)][:_SAMPLE]
             if not rest.size or (rest % 1).any():  # among whole numbers it may be a real one

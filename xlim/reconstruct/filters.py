@@ -18,9 +18,14 @@ from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
 from xlim.reconstruct.linear.design import Assumptions, design, with_target_first
-from xlim.reconstruct.linear.filtering import apply_filter, levelled_modes, reconstruction, spanning
+from xlim.reconstruct.linear.filtering import (
+    apply_filter,
+    modes_without_offsets,
+    reconstruction,
+    spanning,
+)
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.mode_counting import Spectrum
 
 
@@ -223,21 +228,21 @@ def with_extras_of(aligned: AlignedCubes, *powers: PowerLike | None) -> AlignedC
     return aligned
 
 
-def fitted_filter(estimate: Estimate, modes: Modes, assumptions: Assumptions) -> xr.Dataset:
-    """Design a filter from the `levelled_modes` of cubes whose first is the target."""
-    aligned = estimate.aligned
-    _warn_if_averaged_over_beam(assumptions.signal_power, estimate)
+def fitted_filter(layout: SpectrumLayout, modes: Modes, assumptions: Assumptions) -> xr.Dataset:
+    """Design a filter from the `modes_without_offsets` of cubes whose first is the target."""
+    aligned = layout.aligned
+    _warn_if_averaged_over_beam(assumptions.signal_power, layout)
     if (
         len(aligned.cubes) > 1
         or assumptions.signal_power is None
         or assumptions.noise_power is None
     ):
-        covariance = covariance_dataset(estimate, estimate.of_pairs(modes, levelled=True))
-        covariance = with_coverage(covariance, estimate, modes)
+        covariance = covariance_dataset(layout, layout.of_pairs(modes, without_offsets=True))
+        covariance = with_coverage(covariance, layout, modes)
     else:
-        fields = [aligned.extra[dim] for dim in estimate.kept]
-        unused = Spectrum(*np.zeros((2, *fields, estimate.binning.size, 1, 1)))
-        covariance = covariance_dataset(estimate, unused)
+        fields = [aligned.extra[dim] for dim in layout.kept]
+        unused = Spectrum(*np.zeros((2, *fields, layout.binning.size, 1, 1)))
+        covariance = covariance_dataset(layout, unused)
     return design(covariance, str(aligned.first.name), None, assumptions)
 
 
@@ -250,15 +255,15 @@ def _fitted(
     subtract: bool = False,
 ) -> xr.DataArray:
     aligned = with_extras_of(aligned, assumptions.signal_power, assumptions.noise_power)
-    estimate, modes = Estimate(aligned, bins, average_over), levelled_modes(aligned)
-    filter = fitted_filter(estimate, modes, assumptions)
+    layout, modes = SpectrumLayout(aligned, bins, average_over), modes_without_offsets(aligned)
+    filter = fitted_filter(layout, modes, assumptions)
     return reconstruction(aligned, modes, filter, subtract=subtract)
 
 
-def _warn_if_averaged_over_beam(signal_power: PowerLike | None, estimate: Estimate) -> None:
+def _warn_if_averaged_over_beam(signal_power: PowerLike | None, layout: SpectrumLayout) -> None:
     spherical = isinstance(signal_power, xr.Dataset | xr.DataArray) and "k" in signal_power.dims
-    beamed = not estimate.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
-    if spherical and beamed and estimate.binning.dims == CYLINDRICAL:
+    beamed = not layout.aligned.first.attrs.keys().isdisjoint(BEAM_ATTRS)
+    if spherical and beamed and layout.binning.dims == CYLINDRICAL:
         warn(
             Advice(
                 Fix.SET_SIGNAL_POWER,

@@ -20,8 +20,8 @@ from xlim.cube.units import unit_area
 from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Maps
 from xlim.spectra.errors import BinErrors, Errors, Method, bin_errors, with_errors
-from xlim.spectra.layout import Estimate, power_units, weight_arrays
-from xlim.spectra.measurement import Crossing, Pairing
+from xlim.spectra.layout import SpectrumLayout, power_units, weight_arrays
+from xlim.spectra.measurement import Crossing, FieldPairs
 from xlim.spectra.mode_counting import Spectrum
 
 PAIR_DIMS = ("tracer_i", "tracer_j")
@@ -76,26 +76,26 @@ def covariance(
     ('k', 'tracer_i', 'tracer_j')
     """
     aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()), sky)
-    estimate = Estimate(aligned, bins, average_over)
-    method, arrays = Method.of(errors, patches, estimate.binning), weight_arrays(aligned, weights)
+    layout = SpectrumLayout(aligned, bins, average_over)
+    method, arrays = Method.of(errors, patches, layout.binning), weight_arrays(aligned, weights)
     modes = aligned.modes(arrays)
-    result = with_coverage(covariance_dataset(estimate, estimate.of_pairs(modes)), estimate, modes)
+    result = with_coverage(covariance_dataset(layout, layout.of_pairs(modes)), layout, modes)
     if errors == "modes":
         return result
-    found = _errors_of_pairs(estimate, arrays, method)
-    return with_errors(result, estimate, found, PAIR_DIMS).assign_attrs(method.attrs())
+    found = _errors_of_pairs(layout, arrays, method)
+    return with_errors(result, layout, found, PAIR_DIMS).assign_attrs(method.attrs())
 
 
-def _errors_of_pairs(estimate: Estimate, weights: list[Array], method: Method) -> BinErrors:
+def _errors_of_pairs(layout: SpectrumLayout, weights: list[Array], method: Method) -> BinErrors:
     """Return the errors of every entry, each along (*kept, i, j, ...)."""
-    aligned, found = estimate.aligned, {}
-    numbers, axis = range(len(aligned.cubes)), len(estimate.kept)
+    aligned, found = layout.aligned, {}
+    numbers, axis = range(len(aligned.cubes)), len(layout.kept)
     for pair in itertools.combinations_with_replacement(numbers, 2):
         used = sorted(set(pair))
         maps = Maps([aligned.arrays[n] for n in used], [weights[n] for n in used if weights])
         cubes = aligned.on_same_sky([aligned.cubes[n] for n in used])
-        crossing = Crossing(cubes, maps, Pairing("cross" if len(used) == 2 else "auto"))
-        found[pair] = found[pair[::-1]] = bin_errors(crossing, estimate, method)
+        crossing = Crossing(cubes, maps, FieldPairs("cross" if len(used) == 2 else "auto"))
+        found[pair] = found[pair[::-1]] = bin_errors(crossing, layout, method)
     return BinErrors._make(
         np.stack([np.stack([found[i, j][n] for j in numbers], axis) for i in numbers], axis)
         for n in range(len(BinErrors._fields))
@@ -103,10 +103,10 @@ def _errors_of_pairs(estimate: Estimate, weights: list[Array], method: Method) -
 
 
 def covariance_dataset(
-    estimate: Estimate, spectra: Spectrum, tracers: dict[Hashable, str] | None = None
+    layout: SpectrumLayout, spectra: Spectrum, tracers: dict[Hashable, str] | None = None
 ) -> xr.Dataset:
-    """Label `Estimate.of_pairs`. ``tracers`` maps names to units, and by default the cubes' own."""
-    cubes = [] if tracers else estimate.aligned.cubes
+    """Label every pair's spectrum. ``tracers`` maps names to units, by default the cubes' own."""
+    cubes = [] if tracers else layout.aligned.cubes
     tracers = tracers or {cube.name: units_of(cube) for cube in cubes}
     names, units = [str(name) for name in tracers], list(tracers.values())
     shared = power_units(units[0], units[0]) if len(set(units)) == 1 else None
@@ -114,16 +114,16 @@ def covariance_dataset(
     coords["tracer_units"] = PAIR_DIMS[0], units
     if np.isfinite(areas := [unit_area(cube) for cube in cubes]).any():
         coords["tracer_areas"] = PAIR_DIMS[0], areas, {"long_name": "beam or pixel of the unit"}
-    return estimate.dataset(spectra, shared, PAIR_DIMS).assign_coords(coords)
+    return layout.dataset(spectra, shared, PAIR_DIMS).assign_coords(coords)
 
 
-def with_coverage(covariance: xr.Dataset, estimate: Estimate, modes: Modes) -> xr.Dataset:
+def with_coverage(covariance: xr.Dataset, layout: SpectrumLayout, modes: Modes) -> xr.Dataset:
     """Record how much of the grid every two tracers share."""
-    share = estimate.pool(modes.overlaps.observed) / (
-        estimate.n_fields * math.prod(estimate.aligned.geometry.shape)
+    share = layout.pool(modes.overlaps.observed) / (
+        layout.n_fields * math.prod(layout.aligned.geometry.shape)
     )
     attrs = {"units": "1", "long_name": "share of the voxels that both observe"}
-    return covariance.assign(coverage=((*estimate.kept, *PAIR_DIMS), share, attrs))
+    return covariance.assign(coverage=((*layout.kept, *PAIR_DIMS), share, attrs))
 
 
 def tracer_names(covariance: xr.Dataset) -> list[str]:

@@ -30,7 +30,7 @@ from xlim.spectra.unevenness import Unevenness, unevenness_of
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
 
-class Estimate:
+class SpectrumLayout:
     """The bins and the pooling of one measurement."""
 
     def __init__(self, aligned: AlignedCubes, bins: Bins | Binning, average_over: Names) -> None:
@@ -45,18 +45,22 @@ class Estimate:
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
         self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
 
-    def of_pairs(self, modes: Modes, *, levelled: bool = False, warns: bool = False) -> Spectrum:
+    def of_pairs(
+        self, modes: Modes, *, without_offsets: bool = False, warns: bool = False
+    ) -> Spectrum:
         """Return the spectra of every two cubes: (*kept, bin, i, j).
 
-        ``levelled`` modes have lost their channels' offsets, and are kept to be filtered. If it
+        Modes ``without_offsets`` are kept to be filtered. If it
         ``warns``, that is of two cubes with different flags.
         """
         names = self.aligned.names
         kernel = functools.partial(
             pair_statistics, n_fields=self.n_fields, binning=self.binning, names=names
         )
-        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=levelled)
-        uneven = unevenness_of(modes, levelled=levelled, flagged=names if warns else ())
+        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=without_offsets)
+        uneven = unevenness_of(
+            modes, without_offsets=without_offsets, flagged=names if warns else ()
+        )
         return self._statistics(kernel, sums, modes.overlaps, uneven, "bin i j")
 
     def of_splits(self, modes: Modes, pairs: DisjointPairs) -> Spectrum:
@@ -68,7 +72,10 @@ class Estimate:
             n_fields=self.n_fields,
             name=self.aligned.names[0],
         )
-        sums, uneven = modes.reduce(self.binning, pairs), unevenness_of(modes, levelled=False)
+        sums, uneven = (
+            modes.reduce(self.binning, pairs),
+            unevenness_of(modes, without_offsets=False),
+        )
         return self._statistics(kernel, sums, modes.overlaps, uneven, "bin")
 
     def pool(self, sums: Array) -> Array:

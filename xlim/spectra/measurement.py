@@ -30,7 +30,7 @@ from xlim.spectra.layout import power_units, weight_arrays
 
 
 @dataclass(frozen=True)
-class Pairing:
+class FieldPairs:
     """The kind of a spectrum, and for splits how many lie along each dimension."""
 
     kind: Literal["auto", "cross", "split"]
@@ -62,7 +62,7 @@ class Crossing:
 
     aligned: AlignedCubes
     maps: Maps
-    pairing: Pairing
+    pairing: FieldPairs
     joint: bool = False
 
     @property
@@ -109,7 +109,7 @@ def crossing_of(
     if splits is None:
         aligned = AlignedCubes([cube] if other is None else [cube, other], sky)
         maps = Maps(aligned.arrays, weight_arrays(aligned, weights))
-        pairing = Pairing("auto" if other is None else "cross")
+        pairing = FieldPairs("auto" if other is None else "cross")
         return Crossing(aligned, maps, pairing, joint=other is not None)
     if other is not None:
         raise ValueError("Give other or splits, not both. To cross splits with a cube, coadd them.")
@@ -124,7 +124,7 @@ def crossing_of(
         return [aligned.array(array.isel(place, missing_dims="ignore")) for place in places]
 
     arrays = [] if weights is None else parts(per_voxel(weights, cube, "weights"))
-    return Crossing(aligned, Maps(parts(cube), arrays), Pairing("split", shape))
+    return Crossing(aligned, Maps(parts(cube), arrays), FieldPairs("split", shape))
 
 
 def comoving_width(cube: xr.DataArray, aligned: AlignedCubes) -> float:

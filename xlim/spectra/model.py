@@ -28,7 +28,7 @@ from xlim.fourier.rings import rings_of
 from xlim.models.power import PowerModel
 from xlim.models.tables import PowerTable, interpolated
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.layout import Estimate, power_units
+from xlim.spectra.layout import SpectrumLayout, power_units
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.per_bin import model_for, per_bin
 
@@ -112,13 +112,13 @@ def model_covariance(
         require_known(given or {}, list(bias), option)
     cubes = cubes_of(cube) if isinstance(cube, xr.Dataset) else {cube.name: cube}
     first = next(iter(cubes.values()))
-    estimate = Estimate(grid_of(first), bins, None)
+    layout = SpectrumLayout(grid_of(first), bins, None)
     units = {name: _unit(bias[name], cubes.get(name)) for name in bias}
-    like = estimate.dataset(Spectrum(*np.zeros((2, estimate.binning.size))), None)
+    like = layout.dataset(Spectrum(*np.zeros((2, layout.binning.size))), None)
 
     def values(given: Any, unit: str, name: str) -> Numbers:
-        result = per_bin(given, like, unit, name).transpose(*estimate.binning.dims).values
-        result = np.where(estimate.binning.counts > 0, result, 0).ravel()
+        result = per_bin(given, like, unit, name).transpose(*layout.binning.dims).values
+        result = np.where(layout.binning.counts > 0, result, 0).ravel()
         if not (np.isfinite(result) & (result >= 0)).all():
             raise ValueError(f"{name} must be finite and not negative in every bin that has modes.")
         return result
@@ -126,7 +126,7 @@ def model_covariance(
     amplitudes = np.array([to_value(bias[name], units[name], "bias", bare=True) for name in bias])
     widths = [
         _widths(
-            estimate.aligned,
+            layout.aligned,
             cubes.get(name, first),
             *((each or {}).get(name) for each in (beam, channel_width, redshift_error)),
         )
@@ -136,14 +136,14 @@ def model_covariance(
         amplitudes, amplitudes
     )
     matter = model_for(matter_power, like, "Mpc3", "matter_power")
-    power *= _mean_damping(estimate.binning, np.array(widths), _shape_of(matter, like))
+    power *= _mean_damping(layout.binning, np.array(widths), _shape_of(matter, like))
     for i, (name, unit) in enumerate(units.items()):
         power[:, i, i] += values(
             (noise_power or {}).get(name, 0.0), power_units(unit, unit), "noise_power"
         )
-    auto, counts = np.diagonal(power, axis1=1, axis2=2), estimate.binning.counts.ravel().clip(1)
+    auto, counts = np.diagonal(power, axis1=1, axis2=2), layout.binning.counts.ravel().clip(1)
     error = np.sqrt((auto[:, :, None] * auto[:, None, :] + power**2) / counts[:, None, None])
-    return covariance_dataset(estimate, Spectrum(power, error), dict(units.items()))
+    return covariance_dataset(layout, Spectrum(power, error), dict(units.items()))
 
 
 def _unit(bias: Any, cube: xr.DataArray | None) -> str:

@@ -20,8 +20,8 @@ from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
 from xlim.options import positive_integer
 from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
-from xlim.spectra.layout import Estimate
-from xlim.spectra.measurement import Crossing, Pairing
+from xlim.spectra.layout import SpectrumLayout
+from xlim.spectra.measurement import Crossing, FieldPairs
 
 Multipoles: TypeAlias = Sequence[int] | None
 
@@ -57,26 +57,27 @@ def whole_shells(bins: Bins, multipoles: Multipoles, grid: Grid) -> Bins:
 
 
 def as_multipoles(
-    monopole: xr.Dataset, crossing: Crossing, estimate: Estimate, modes: Modes, orders: list[int]
+    monopole: xr.Dataset,
+    crossing: Crossing,
+    layout: SpectrumLayout,
+    modes: Modes,
+    orders: list[int],
 ) -> xr.Dataset:
     """Measure multipoles, and scale the monopole's errors by their Gaussian ratios to it."""
     every = sorted({0, *orders})
     of_order = functools.partial(
-        crossing.aligned.sky.multipole_sums, modes, crossing.maps, estimate.binning
+        crossing.aligned.sky.multipole_sums, modes, crossing.maps, layout.binning
     )
     products = crossing.pairing.products
-    found = [
-        of_order(products, n) if n else modes.reduce(estimate.binning, products) for n in every
-    ]
-    sums = np.stack([estimate.pool(each) for each in found], -3)
-    kernel = functools.partial(_power_and_scale, crossing.pairing, estimate.binning, every)
+    found = [of_order(products, n) if n else modes.reduce(layout.binning, products) for n in every]
+    sums = np.stack([layout.pool(each) for each in found], -3)
+    kernel = functools.partial(_power_and_scale, crossing.pairing, layout.binning, every)
     step = Step(
         kernel, ["order product bin", "i j"], (Output("each bin", {"each": len(every)}),) * 2
     )
-    dims, picks = (*estimate.kept, "multipole", "k"), [every.index(n) for n in orders]
+    dims, picks = (*layout.kept, "multipole", "k"), [every.index(n) for n in orders]
     power, scale = (
-        xr.Variable(dims, v[..., picks, :])
-        for v in step(sums, estimate.pool(modes.overlaps.weights))
+        xr.Variable(dims, v[..., picks, :]) for v in step(sums, layout.pool(modes.overlaps.weights))
     )
     changed = {"power": power, "error": scale * monopole["error"].variable}
     if "bin_covariance" in monopole:
@@ -88,7 +89,7 @@ def as_multipoles(
 
 
 def _power_and_scale(
-    pairing: Pairing, binning: Binning, orders: list[int], sums: Numbers, overlap: Numbers
+    pairing: FieldPairs, binning: Binning, orders: list[int], sums: Numbers, overlap: Numbers
 ) -> tuple[Numbers, Numbers]:
     """A multipole's variance is the mean over mu of its weight squared, times a mode's variance."""
     counts = np.where(binning.counts > 0, binning.counts, np.nan)
@@ -100,8 +101,8 @@ def _power_and_scale(
     mu, weights = np.polynomial.legendre.leggauss(2 * _HIGHEST + 1)
     legendre = scipy.special.eval_legendre(np.c_[orders], mu)
     # Multipoles of a few modes are mostly noise, which would pass for anisotropy.
-    trust = np.where(np.c_[orders] > 0, counts / (counts + _NOISY * (2 * np.c_[orders] + 1)), 1)
-    along = np.einsum("...lpb,lb,lm->...mpb", sums, np.nan_to_num(trust), legendre)
+    shrinkage = np.where(np.c_[orders] > 0, counts / (counts + _NOISY * (2 * np.c_[orders] + 1)), 1)
+    along = np.einsum("...lpb,lb,lm->...mpb", sums, np.nan_to_num(shrinkage), legendre)
     along[..., -len(pairing.used) :, :] = along[..., -len(pairing.used) :, :].clip(0)
     variance = mode_variance(
         *signal_and_total(pairing, along, overlap[..., None, :, :]), *counts_of(pairing.attrs())

@@ -62,13 +62,15 @@ class Unevenness(NamedTuple):
         return shares * power[..., None, :, None] * power[..., None, None, :]
 
 
-def unevenness_of(modes: Modes, *, levelled: bool, flagged: Sequence[str] = ()) -> Unevenness:
+def unevenness_of(
+    modes: Modes, *, without_offsets: bool, flagged: Sequence[str] = ()
+) -> Unevenness:
     """Measure each field. Two cubes that are ``flagged``, by name, are checked for their flags."""
     count, pixels = len(modes.slabs.arrays.values), int(np.prod(modes.slabs.arrays.shape[-2:]))
     one, two = Output("cube"), Output("i j", {"i": count, "j": count})
     gives = Unevenness(one, two, Output("lag i j", {"lag": 3, **two.sizes}), one)
     kernel = functools.partial(
-        _of_fields, modes.names, 0 if levelled else pixels, modes.joint, flagged
+        _of_fields, modes.names, 0 if without_offsets else pixels, modes.joint, flagged
     )
     step = Step(kernel, ["cube z pair row column", "cube z"], gives)
     return step(lattice_of(modes.slabs), modes.channels)

@@ -18,7 +18,7 @@ from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import plain_modes
-from xlim.spectra.measurement import Pairing
+from xlim.spectra.measurement import FieldPairs
 
 _FINE_BINS_PER_DECADE = 16
 
@@ -36,7 +36,7 @@ def fine_bins(grid: Grid) -> Binning:
     return Binning(grid, tuple(axes))
 
 
-def whitened(cubes: list[Array], pairing: Pairing, bins: Binning) -> tuple[list[Array], BinSums]:
+def whitened(cubes: list[Array], pairing: FieldPairs, bins: Binning) -> tuple[list[Array], BinSums]:
     """Return cubes of variance 1, or splits of that on average, and the power divided out."""
     modes = plain_modes(cubes, bins.grid)
     sums = modes.reduce(bins, pairing.products, keep=True)
@@ -44,7 +44,7 @@ def whitened(cubes: list[Array], pairing: Pairing, bins: Binning) -> tuple[list[
     return _unstacked(white), BinSums(bins, sums)
 
 
-def unwhitened(cubes: list[Array], pairing: Pairing, one: BinSums, two: BinSums) -> list[Array]:
+def unwhitened(cubes: list[Array], pairing: FieldPairs, one: BinSums, two: BinSums) -> list[Array]:
     """Undo two passes of `whitened`, each in its own bins, with one pair of transforms."""
     gains = np.concatenate([_gains(c.sums, pairing, c.bins, 0.5) for c in (one, two)], axis=-3)
     spread = functools.partial(_spread_both, one.bins, two.bins)
@@ -56,14 +56,14 @@ def _spread_both(one: Binning, two: Binning, table: Numbers, rows: range) -> Num
     return one.spread(table[: one.size + 1], rows) * two.spread(table[one.size + 1 :], rows)
 
 
-def _gains(sums: Array, pairing: Pairing, bins: Binning, exponent: float) -> Array:
+def _gains(sums: Array, pairing: FieldPairs, bins: Binning, exponent: float) -> Array:
     """Return each bin's diagonal matrix of power ** exponent, then 0 for the modes in no bin."""
     count = len(pairing.used)
     gives = Output("entry i j", {"entry": bins.size + 1, "i": count, "j": count})
     return Step(functools.partial(_table, pairing, bins, exponent), ["product bin"], gives)(sums)
 
 
-def _table(pairing: Pairing, bins: Binning, exponent: float, sums: Numbers) -> Numbers:
+def _table(pairing: FieldPairs, bins: Binning, exponent: float, sums: Numbers) -> Numbers:
     count = len(pairing.used)
     autos = ratio_or_zero(sums[..., -count:, :], bins.counts.ravel() * bins.grid.size)
     if pairing.kind == "split":  # one gain for all, so that a noisier split stays noisier

@@ -120,10 +120,10 @@ def _redshifts(column: Any, name: str, unit: str, columns: Columns) -> Numbers:
     values = numbers_in(column, name, small=True)
     if (is_odd := (values <= -1) | (values >= min(_NO_REDSHIFT))).any():
         odd, values = values[is_odd], values.copy()
-        is_mark = (
+        is_fill_value = (
             (odd < 0) | np.isinf(odd) | np.isclose(odd[:, None], _NO_REDSHIFT, 1e-6).any(axis=1)
         )
-        values[is_odd] = np.where(is_mark, np.nan, odd)
+        values[is_odd] = np.where(is_fill_value, np.nan, odd)
     for row in np.flatnonzero(values >= _LARGEST_REDSHIFT)[:1]:
         problem = (
             f"row {row + 1} has {name} = {values[row]:g}, which is no redshift. If it is cz in "

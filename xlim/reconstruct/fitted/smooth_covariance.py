@@ -25,9 +25,9 @@ from xlim.observe.transfer import power_share, root_of
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
-from xlim.reconstruct.posterior.stationary import levelled, noise_powers
+from xlim.reconstruct.posterior.stationary import noise_powers, without_offsets
 from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
-from xlim.spectra.layout import Estimate, power_units
+from xlim.spectra.layout import SpectrumLayout, power_units
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.per_bin import model_for, per_bin
 
@@ -85,7 +85,10 @@ def fit_covariance(
     """
     aligned, noises = prepared(dataset, target, tracers, signal_power, noise)
     return fitted_covariance(
-        Estimate(aligned, tabulating_bins(aligned), average_over), noises, signal_power, transfer
+        SpectrumLayout(aligned, tabulating_bins(aligned), average_over),
+        noises,
+        signal_power,
+        transfer,
     )
 
 
@@ -99,7 +102,7 @@ def prepared(
     """Return the cubes, less any offsets of their channels, and their noise if it is given."""
     aligned = with_extras_of(aligned_tracers(dataset, target, tracers), signal_power)
     noises = [] if noise is None else Noise.of_tracers(noise, aligned)
-    return levelled(aligned, noises), noises
+    return without_offsets(aligned, noises), noises
 
 
 def tabulating_bins(aligned: AlignedCubes) -> Binning:
@@ -115,26 +118,26 @@ def beam_power(aligned: AlignedCubes) -> Numbers:
 
 
 def fitted_covariance(
-    estimate: Estimate,
+    layout: SpectrumLayout,
     noises: list[Noise],
     signal_power: PowerLike | None,
     transfer: ModeFunction | xr.Dataset | None,
 ) -> xr.Dataset:
     """Do the work of `fit_covariance`."""
-    aligned, binning, count = estimate.aligned, estimate.binning, len(estimate.aligned.cubes)
+    aligned, binning, count = layout.aligned, layout.binning, len(layout.aligned.cubes)
     weights = [each.inverse_variance() for each in noises]
     modes = aligned.modes(weights)
-    spectra, unit = estimate.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
-    result = with_coverage(covariance_dataset(estimate, spectra), estimate, modes)
+    spectra, unit = layout.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
+    result = with_coverage(covariance_dataset(layout, spectra), layout, modes)
     kind = _kind_of(signal_power, count, result)
-    noise = noise_powers(estimate, weights, noises) if noises else np.full(count, np.nan)
+    noise = noise_powers(layout, weights, noises) if noises else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
     gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
-    model = _model(estimate, transfer, kind)
-    signal = _signal(estimate, result, given, unit) * (1 if is_spectrum(given) else model.transfer)
+    model = _model(layout, transfer, kind)
+    signal = _signal(layout, result, given, unit) * (1 if is_spectrum(given) else model.transfer)
     found = Step(model, ["bin i j", "bin i j", "i", "bin"], gives)(*spectra, noise, signal)
-    smooth = covariance_dataset(estimate, Spectrum(found.power, found.power))
-    kept, tracer = estimate.kept, PAIR_DIMS[0]
+    smooth = covariance_dataset(layout, Spectrum(found.power, found.power))
+    kept, tracer = layout.kept, PAIR_DIMS[0]
     signal, response = (
         each.reshape(*found.width.shape, *binning.shape) for each in (found.signal, found.response)
     )
@@ -165,14 +168,14 @@ def _kind_of(signal_power: PowerLike | None, count: int, like: xr.Dataset) -> st
 
 
 def _model(
-    estimate: Estimate, transfer: ModeFunction | xr.Dataset | None, kind: str
+    layout: SpectrumLayout, transfer: ModeFunction | xr.Dataset | None, kind: str
 ) -> SmoothModel:
-    binning, grid = estimate.binning, estimate.binning.grid
+    binning, grid = layout.binning, layout.binning.grid
     k_perp, k_par = np.meshgrid(*map(binning.centres, binning.axes), indexing="ij")
     rings = grid.cylinder(octant.rows_of(grid))[0].ravel()
     counts, sums = (
         np.histogram(rings, binning.axes[0].edges, weights=each)[0]
-        for each in (None, beam_power(estimate.aligned).ravel())
+        for each in (None, beam_power(layout.aligned).ravel())
     )
     beam = np.broadcast_to(ratio_or_zero(sums, counts)[:, None], binning.shape)
     kept = 1.0 if transfer is None else root_of(power_share(transfer), k_perp, k_par) ** 2
@@ -180,10 +183,10 @@ def _model(
     return SmoothModel(kind, grid.spacing[0], *flat)
 
 
-def _signal(estimate: Estimate, like: xr.Dataset, given: PowerLike | None, unit: str) -> Array:
+def _signal(layout: SpectrumLayout, like: xr.Dataset, given: PowerLike | None, unit: str) -> Array:
     """Return the model in flat bins, along the dimensions that are not pooled."""
     values = per_bin(0.0 if given is None else given, like, unit, "signal_power")
-    if pooled := [dim for dim in estimate.pooled if dim in values.dims]:
+    if pooled := [dim for dim in layout.pooled if dim in values.dims]:
         values = values.mean(pooled)
-    values = values.set_dims([*estimate.kept, *CYLINDRICAL]).data
+    values = values.set_dims([*layout.kept, *CYLINDRICAL]).data
     return values.reshape(*values.shape[:-2], -1)

@@ -34,7 +34,7 @@ from xlim.reconstruct.linear.guards import DETECTION
 from xlim.reconstruct.linear.weights import regression
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import PAIR_DIMS
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 
 _COPIES = 8  # of the tracers' bytes, at the peak
 
@@ -105,18 +105,18 @@ def fit_sources(
         raise ValueError("periodic is for the posterior. Give noise= too, or leave it out.")
     dataset = _loaded(aligned_tracers(dataset, target, tracers))
     aligned, noises = prepared(dataset, target, list(dataset), signal_power, noise)
-    estimate = Estimate(aligned, tabulating_bins(aligned), average_over)
+    layout = SpectrumLayout(aligned, tabulating_bins(aligned), average_over)
     # Before any channel's offset is removed, which would fill its empty voxels.
     catalogs = _catalogs(
         with_extras_of(aligned_tracers(dataset, target, list(dataset)), signal_power)
     )
-    fit = fitted_covariance(estimate, noises, signal_power, transfer).compute()
+    fit = fitted_covariance(layout, noises, signal_power, transfer).compute()
     gain = beam_power(aligned) ** 0.5
     if transfer is not None:
         kept = functools.partial(root_of, power_share(transfer))
         gain = gain * aligned.grid.tabulate(kept, octant.rows_of(aligned.grid))
     sigma = np.asarray(noises[0].sigma) if noises else None
-    found = _Sources(estimate, fit, sigma, catalogs, gain)
+    found = _Sources(layout, fit, sigma, catalogs, gain)
     sources, rest = aligned.cube(found.painted), _less(fit, found.power)
     left = dataset.assign(
         {cube.name: cube for cube in aligned.cubes[1:]}
@@ -137,13 +137,13 @@ class _Sources:
 
     def __init__(
         self,
-        estimate: Estimate,
+        layout: SpectrumLayout,
         fit: xr.Dataset,
         sigma: Numbers | None,
         catalogs: dict[int, Numbers],
         gain: Numbers,
     ) -> None:
-        aligned, self._estimate = estimate.aligned, estimate
+        aligned, self._estimate = layout.aligned, layout
         self._sigma, self._catalogs, self._gain = sigma, catalogs, gain
         shape, dtype = (
             (*aligned.extra.values(), *aligned.grid.shape),
@@ -154,7 +154,7 @@ class _Sources:
         self.power, self.scatter, self.significance = (
             kept.copy(data=np.zeros(kept.shape)) for _ in range(3)
         )
-        for group in _places({dim: aligned.extra[dim] for dim in estimate.kept}):
+        for group in _places({dim: aligned.extra[dim] for dim in layout.kept}):
             self._fit_group(group, fit.isel(group))
 
     def _fit_group(self, group: dict[Hashable, int], fit: xr.Dataset) -> None:

@@ -69,7 +69,7 @@ def apply_filter(dataset: xr.Dataset, filter: xr.Dataset) -> xr.DataArray:
     'uK'
     """
     aligned, filter = _prepared(dataset, filter)
-    modes = levelled_modes(aligned)
+    modes = modes_without_offsets(aligned)
     return reconstruction(aligned, modes, _checked(filter, aligned, modes))
 
 
@@ -104,7 +104,7 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     'uK'
     """
     aligned, filter = _prepared(dataset, filter)
-    modes = levelled_modes(aligned)
+    modes = modes_without_offsets(aligned)
     table = _table(aligned, _checked(filter, aligned, modes)) * np.eye(len(aligned.cubes))
     values = modes.combine(table, _response(aligned, filter))
     return xr.Dataset(
@@ -115,10 +115,12 @@ def tracer_shares(dataset: xr.Dataset, filter: xr.Dataset) -> xr.Dataset:
     )
 
 
-def levelled_modes(aligned: AlignedCubes) -> Modes:
+def modes_without_offsets(aligned: AlignedCubes) -> Modes:
     """Transform cubes that are to be filtered, less any offsets that their channels have."""
-    leveller = functools.partial(offsets_to_remove, aligned.names)
-    return Modes(Maps(aligned.arrays), aligned.names, FlatBox(aligned.grid), leveller=leveller)
+    find_offsets = functools.partial(offsets_to_remove, aligned.names)
+    return Modes(
+        Maps(aligned.arrays), aligned.names, FlatBox(aligned.grid), find_offsets=find_offsets
+    )
 
 
 def reconstruction(

@@ -30,11 +30,11 @@ from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import (
     estimated_covariance,
-    levelled,
     noise_powers,
+    without_offsets,
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
-from xlim.spectra.layout import Estimate, power_units
+from xlim.spectra.layout import SpectrumLayout, power_units
 from xlim.spectra.per_bin import per_bin
 
 
@@ -148,7 +148,7 @@ def posterior(
     aligned, lost = without_foregrounds(aligned, foregrounds, weights)
     if foregrounds:  # cleaning leaves NaN in pixels with too few channels
         noises = [*map(Noise.where_observed, noises, aligned.arrays, aligned.names)]
-    aligned = levelled(aligned, noises)
+    aligned = without_offsets(aligned, noises)
     if covariance is None:
         covariance = estimated_covariance(aligned, noises, lost, bins, average_over, guard)
     signal = signal_kind(signal_power, len(aligned.cubes))
@@ -184,7 +184,7 @@ def _warn_of_missing_modes(binning: Binning) -> None:
 def _powers(
     aligned: AlignedCubes, covariance: xr.Dataset, signal_power: PowerLike | None
 ) -> list[Array]:
-    """Return the matrix (..., bin, i, j) and the signal (..., bin) and the doubt (..., bin, 2)."""
+    """Return the matrix (..., bin, i, j), the signal (..., bin) and their errors (..., bin, 2)."""
     bins, count, factors = (
         bin_dims(covariance),
         len(aligned.cubes),
@@ -199,11 +199,14 @@ def _powers(
         aligned.array(signal, bins),
     )
     sure = xr.DataArray(np.zeros((*signal.shape[-len(bins) :], 2)), dims=(*bins, "kind"))
-    doubt, n = aligned.array(covariance.get("doubt", sure), sure.dims), len(aligned.extra)
+    prior_error, n = (
+        aligned.array(covariance.get("prior_error", sure), sure.dims),
+        len(aligned.extra),
+    )
     return [
         matrix.reshape(*matrix.shape[:n], -1, count, count) / np.outer(factors, factors),
         signal.reshape(*signal.shape[:n], -1),
-        doubt.reshape(*doubt.shape[:n], -1, 2),
+        prior_error.reshape(*prior_error.shape[:n], -1, 2),
     ]
 
 
@@ -211,7 +214,7 @@ def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, noises: list[Noise]
     """Return the noise that a fitted covariance holds: as recorded, or else unweighted."""
     stated = aligned.array(covariance["noise_power"], PAIR_DIMS[:1])
     seen = [np.isfinite(sigma).astype(sigma.dtype) for (sigma,) in noises]
-    even = noise_powers(Estimate(aligned, covariance, None), seen, noises)
+    even = noise_powers(SpectrumLayout(aligned, covariance, None), seen, noises)
     noise = np.where(np.isnan(stated), even, stated / unit_factors(aligned, covariance) ** 2)
     return noise[..., None, :, None] * np.eye(len(noises))
 

@@ -42,7 +42,7 @@ def without_foregrounds(
     return aligned.on_same_sky(cubes) if tables else aligned, np.stack(stack, axis=-3)
 
 
-def survival(binning: Binning, modes: Numbers) -> Numbers:
+def kept_fraction(binning: Binning, modes: Numbers) -> Numbers:
     """Return the share of each bin that modes (..., mode, z) leave: ``1 - sum |U(k)|^2 / N``."""
     live = np.maximum(modes.any(axis=-2).sum(axis=-1, keepdims=True), 1)
     along = 1 - (np.abs(np.fft.rfft(modes, binning.grid.shape[0])) ** 2).sum(axis=-2) / live
@@ -52,7 +52,7 @@ def survival(binning: Binning, modes: Numbers) -> Numbers:
     return np.where(modes.any(axis=(-2, -1))[..., None], out.clip(0, 1), 1)
 
 
-def as_if_whole(matrices: Numbers, shares: Numbers, shape: tuple[int, ...]) -> Numbers:
+def signal_loss_corrected(matrices: Numbers, shares: Numbers, shape: tuple[int, ...]) -> Numbers:
     """Undo that loss in spectra (..., bin, i, j), given each tracer's ``shares`` (..., cube, bin).
 
     A bin that lost most of its power takes the nearest along the line of sight that did not, scaled

@@ -20,7 +20,7 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
-from xlim.reconstruct.posterior.prior import Prior, feasible, plausible
+from xlim.reconstruct.posterior.prior import Prior, marginalised, nearest_positive_definite
 from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
 
 _SAMPLE_STREAM = 101
@@ -67,7 +67,7 @@ class FieldPosterior:
         numbers: Numbers,
         power: Numbers,
         signal: Numbers,
-        doubt: Numbers,
+        prior_error: Numbers,
         lost: Numbers,
         cubes: list[Numbers],
     ) -> Solved:
@@ -76,7 +76,7 @@ class FieldPosterior:
         batch, results = np.shape(numbers), []
         arrays = [
             np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
-            for each in (power, signal, doubt, lost, *cubes)
+            for each in (power, signal, prior_error, lost, *cubes)
         ]
         hidden = in_task() or (None if self.progress is None else not self.progress)
         with tqdm(
@@ -98,7 +98,7 @@ class FieldPosterior:
         bar: Any,
         power: Numbers,
         signal: Numbers,
-        doubt: Numbers,
+        prior_error: Numbers,
         lost: Numbers,
         *cubes: Numbers,
     ) -> Solved:
@@ -110,7 +110,7 @@ class FieldPosterior:
             raise no_data(self.names[empty])
         _warn_of_zeros(sigma, self.names)
         prior, marginalised = self._priors(
-            power, signal, doubt, floor * self.binning.grid.voxel_volume
+            power, signal, prior_error, floor * self.binning.grid.voxel_volume
         )
         solver = Solver(sigma, prior, *self._binnings(), lost, self.sky)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
@@ -134,7 +134,7 @@ class FieldPosterior:
         return Solved(mean.astype(dtype), samples, error, iterations, residual, prior.repair)
 
     def _priors(
-        self, power: Numbers, signal: Numbers, doubt: Numbers, floor: Numbers
+        self, power: Numbers, signal: Numbers, prior_error: Numbers, floor: Numbers
     ) -> tuple[Prior, Prior]:
         """Return the prior of the mean, and that from which samples are drawn."""
         known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)
@@ -147,12 +147,12 @@ class FieldPosterior:
                     "those that they cover.",
                 )
             )
-        power, signal, doubt = (
-            filled(each, known.reshape(self.binning.shape)) for each in (power, signal, doubt)
+        power, signal, prior_error = (
+            filled(each, known.reshape(self.binning.shape)) for each in (power, signal, prior_error)
         )
         if self.signal == "cross":
             signal = signal_from_crosses(power)
-        prior = feasible(
+        prior = nearest_positive_definite(
             power, None if self.signal == "all" else signal, floor, estimated=self.estimated
         )
         if clipped := int((prior.clipped & known).sum()):
@@ -163,7 +163,7 @@ class FieldPosterior:
         if not (self.estimated and self.samples):
             return prior, prior
         wanted = power[:, 0, 0] if self.signal == "all" else signal
-        return prior, plausible(prior, wanted, floor, doubt, known=self.signal == "given")
+        return prior, marginalised(prior, wanted, floor, prior_error, known=self.signal == "given")
 
     def _binnings(self) -> tuple[Binning, Binning]:
         """Return the bins on the padded grid, and on the cube's own."""

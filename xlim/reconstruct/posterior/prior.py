@@ -28,7 +28,9 @@ class Prior(NamedTuple):
     clipped: Numbers
 
 
-def feasible(power: Numbers, signal: Numbers | None, floor: Numbers, *, estimated: bool) -> Prior:
+def nearest_positive_definite(
+    power: Numbers, signal: Numbers | None, floor: Numbers, *, estimated: bool
+) -> Prior:
     """Return a prior for which ``power + diag(floor)`` is positive semi-definite.
 
     An ``estimated`` covariance is repaired, and any other is refused.
@@ -55,17 +57,17 @@ def feasible(power: Numbers, signal: Numbers | None, floor: Numbers, *, estimate
     return Prior(mended, possible, change.max(axis=(1, 2)), clipped)
 
 
-def plausible(
-    prior: Prior, wanted: Numbers, floor: Numbers, doubt: Numbers, *, known: bool
+def marginalised(
+    prior: Prior, wanted: Numbers, floor: Numbers, prior_error: Numbers, *, known: bool
 ) -> Prior:
     """Return the mean of the skies that could have given an estimated prior, to draw samples from.
 
     A map's squared error is linear in the true powers, so their mean gives its mean. ``wanted`` is
-    the signal power before any repair, and ``doubt`` (bin, 2) has the error of the target's power
-    and the power that one tracer explains by chance. A signal that is ``known`` bounds the cross
-    spectra. If not, what they leave of it is only known to be positive.
+    the signal power before any repair, and ``prior_error`` (bin, 2) has the error of the target's
+    power and the power that one tracer explains by chance. A signal that is ``known`` bounds the
+    cross spectra. If not, what they leave of it is only known to be positive.
     """
-    power, (error, chance) = prior.power.copy(), doubt.T
+    power, (error, chance) = prior.power.copy(), prior_error.T
     explained = regression(power + np.diag(floor), np.ones(len(floor) - 1))[1].clip(0)
     if known:
         signal, found = wanted.clip(0), np.sqrt(explained)

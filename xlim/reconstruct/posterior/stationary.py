@@ -18,10 +18,10 @@ from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps
 from xlim.models.noise import Noise
 from xlim.reconstruct.linear import guards
-from xlim.reconstruct.posterior.deprojection import as_if_whole, survival
+from xlim.reconstruct.posterior.deprojection import kept_fraction, signal_loss_corrected
 from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import covariance_dataset
-from xlim.spectra.layout import Estimate
+from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.mode_counting import Spectrum
 from xlim.spectra.stated_noise import warn_if_implausible
 
@@ -39,35 +39,37 @@ def estimated_covariance(
 ) -> xr.Dataset:
     """Measure inverse-variance weighted spectra, and subtract the noise's power.
 
-    The result also has the ``doubt`` that `plausible` takes, and a ``detection``.
+    The result also has the ``prior_error`` that `marginalised` takes, and a ``detection``.
     """
-    estimate = Estimate(aligned, bins, average_over)
+    layout = SpectrumLayout(aligned, bins, average_over)
     # What counts is the power of the noise, and a large voxel's is larger.
     weights = [aligned.sky.times_volume(noise.inverse_variance(), -1) for noise in noises]
-    spectra = estimate.of_pairs(aligned.modes(weights))
-    noise_power = noise_powers(estimate, weights, noises)
+    spectra = layout.of_pairs(aligned.modes(weights))
+    noise_power = noise_powers(layout, weights, noises)
     names = [str(cube.name) for cube in aligned.cubes]
-    gives = Output("cube bin", {"bin": estimate.binning.size})
-    shares = Step(functools.partial(survival, estimate.binning), ["cube mode z"], gives)(lost)
-    kernel = functools.partial(_less_noise, shape=estimate.binning.shape, names=names, guard=guard)
+    gives = Output("cube bin", {"bin": layout.binning.size})
+    shares = Step(functools.partial(kept_fraction, layout.binning), ["cube mode z"], gives)(lost)
+    kernel = functools.partial(_less_noise, shape=layout.binning.shape, names=names, guard=guard)
     results = Output("bin i j"), Output("bin kind", {"kind": 2}), Output("")
     step = Step(kernel, ["bin i j", "cube", "cube bin"], results)
-    power, doubt, detection = step(spectra, noise_power, estimate.pool(shares) / estimate.n_fields)
-    result = covariance_dataset(estimate, spectra._replace(power=power))
-    doubt = doubt.reshape(*doubt.shape[:-2], *estimate.binning.shape, 2)
+    power, prior_error, detection = step(
+        spectra, noise_power, layout.pool(shares) / layout.n_fields
+    )
+    result = covariance_dataset(layout, spectra._replace(power=power))
+    prior_error = prior_error.reshape(*prior_error.shape[:-2], *layout.binning.shape, 2)
     return result.assign(
-        doubt=((*estimate.kept, *estimate.binning.dims, "kind"), doubt),
-        detection=(estimate.kept, detection, {"long_name": "detection of any signal, in sigma"}),
+        prior_error=((*layout.kept, *layout.binning.dims, "kind"), prior_error),
+        detection=(layout.kept, detection, {"long_name": "detection of any signal, in sigma"}),
     )
 
 
-def noise_powers(estimate: Estimate, weights: list[Array], noises: list[Noise]) -> Array:
+def noise_powers(layout: SpectrumLayout, weights: list[Array], noises: list[Noise]) -> Array:
     """Return the power that each tracer's noise has under these weights: (*kept, cube)."""
-    variances = [_noise_variance(estimate, *pair) for pair in zip(weights, noises, strict=True)]
-    return np.stack(variances, axis=-1) * estimate.aligned.geometry.voxel_volume
+    variances = [_noise_variance(layout, *pair) for pair in zip(weights, noises, strict=True)]
+    return np.stack(variances, axis=-1) * layout.aligned.geometry.voxel_volume
 
 
-def levelled(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
+def without_offsets(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
     """Remove any offsets that the cubes' channels have."""
     slabs = blocks.slabs(Maps(aligned.arrays, [noise.inverse_variance() for noise in noises]))
     offsets = offsets_to_remove(aligned.names, slabs, channel_sums(slabs, aligned.names))
@@ -84,12 +86,12 @@ def levelled(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
     )
 
 
-def _noise_variance(estimate: Estimate, weights: Array, noise: Noise) -> Array:
+def _noise_variance(layout: SpectrumLayout, weights: Array, noise: Noise) -> Array:
     """Return the variance of white noise that has the weighted noise's power."""
-    sky, fields = estimate.aligned.sky, np.ones(tuple(estimate.aligned.extra.values()))
+    sky, fields = layout.aligned.sky, np.ones(tuple(layout.aligned.extra.values()))
     squares = (sky.times_volume(weights, 0.5) ** 2).sum(axis=(-3, -2, -1), dtype=float)
     sums = noise.weighted_variance(sky.times_volume(weights)), squares
-    top, bottom = (estimate.pool(each * fields) for each in sums)
+    top, bottom = (layout.pool(each * fields) for each in sums)
     return top / np.where(bottom > 0, bottom, 1)
 
 
@@ -103,10 +105,10 @@ def _less_noise(
     guard: bool,
 ) -> tuple[Numbers, Numbers, Numbers]:
     if (shares < 1).any():
-        spectra = Spectrum(*(as_if_whole(each, shares, shape) for each in spectra))
+        spectra = Spectrum(*(signal_loss_corrected(each, shares, shape) for each in spectra))
     power, error = map(np.nan_to_num, spectra)
     modes, total = guards.effective_modes(power, error), power[..., 0, 0]
-    doubt = np.stack([error[..., 0, 0], ratio_or_zero(total, 2 * modes[..., 0])], axis=-1)
+    prior_error = np.stack([error[..., 0, 0], ratio_or_zero(total, 2 * modes[..., 0])], axis=-1)
     chi2 = guards.chi_squared(power, modes)
     # For the target itself, what counts is power above the noise.
     excess = (total - noise[..., :1]).clip(0)
@@ -126,7 +128,7 @@ def _less_noise(
     _warn_if_misstated(
         power[..., own, own], error[..., own, own] * is_sure, noise[..., None, :], names
     )
-    return result, doubt, detection
+    return result, prior_error, detection
 
 
 def _warn_if_misstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:

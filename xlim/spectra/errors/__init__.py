@@ -20,8 +20,8 @@ from xlim.fourier.modes import plain_modes
 from xlim.options import positive_integer
 from xlim.spectra.errors import jackknife
 from xlim.spectra.errors.window import window_covariance
-from xlim.spectra.layout import Estimate, squared_units
-from xlim.spectra.measurement import Crossing, Pairing
+from xlim.spectra.layout import SpectrumLayout, squared_units
+from xlim.spectra.measurement import Crossing, FieldPairs
 
 Errors: TypeAlias = Literal["modes", "window", "jackknife"]
 
@@ -89,25 +89,25 @@ def counts_of(attrs: dict[Any, Any]) -> tuple[float, float]:
     return (1, 0.5) if attrs.get("estimator") == "auto" else (2, 1)
 
 
-def bin_errors(crossing: Crossing, estimate: Estimate, method: Method) -> BinErrors:
-    """Measure the covariance of an estimate's bins."""
-    sky, pairing, binning = crossing.aligned.sky, crossing.pairing, estimate.binning
+def bin_errors(crossing: Crossing, layout: SpectrumLayout, method: Method) -> BinErrors:
+    """Measure the covariance of an layout's bins."""
+    sky, pairing, binning = crossing.aligned.sky, crossing.pairing, layout.binning
     weighted = crossing.weighted()
     overlap, squared = sky.window_overlaps(weighted.weights, len(weighted.values))
     maps = sky.gridded(weighted)
-    overlaps = estimate.pool(overlap), estimate.pool(squared)
+    overlaps = layout.pool(overlap), layout.pool(squared)
     sizes = {"a": binning.size, "b": binning.size}
     if method.errors == "window":
         modes = plain_modes(maps.values, binning.grid)
-        sums = estimate.pool(modes.reduce(binning, pairing.products))
+        sums = layout.pool(modes.reduce(binning, pairing.products))
         whole, inner = covering(binning)  # since power from outside the bins leaks into them too
-        scatter = mapped(estimate.pool, window_covariance(maps, overlap, pairing, whole))
+        scatter = mapped(layout.pool, window_covariance(maps, overlap, pairing, whole))
         kernel = functools.partial(_rescaled, pairing, binning, inner)
         takes = ["all other", "product all", "all", "product a", "i j"]
         covariance = Step(kernel, takes, Output("a b", sizes))(*scatter, sums, overlaps[0])
     else:
         found = jackknife.patch_shares(maps, pairing, binning, method.patches)
-        sums, *patches = map(estimate.pool, found)
+        sums, *patches = map(layout.pool, found)
         step = Step(jackknife.covariance_of, ["patch c", "patch kind"], Output("a b", sizes))
         covariance = step(*patches)
     gives = Output("a b"), Output("a")
@@ -116,25 +116,27 @@ def bin_errors(crossing: Crossing, estimate: Estimate, method: Method) -> BinErr
     return BinErrors(covariance, total, effective_volume(pairing, *overlaps, binning))
 
 
-def effective_volume(pairing: Pairing, overlap: Array, squared: Array, binning: Binning) -> Array:
+def effective_volume(
+    pairing: FieldPairs, overlap: Array, squared: Array, binning: Binning
+) -> Array:
     """Return ``V (sum w^2)^2 / sum w^4``, which also tells one set of weights from another."""
     top, bottom = pairing.over_pairs(overlap), pairing.over_pairs(squared) * pairing.used.sum()
     return binning.grid.voxel_volume * top**2 / np.where(bottom > 0, bottom, np.nan)
 
 
 def with_errors(
-    spectrum: xr.Dataset, estimate: Estimate, errors: BinErrors, more: tuple[str, ...] = ()
+    spectrum: xr.Dataset, layout: SpectrumLayout, errors: BinErrors, more: tuple[str, ...] = ()
 ) -> xr.Dataset:
     """Give a spectrum the covariance (*kept, *more, bin, bin), and the root of its diagonal."""
-    bins, lead = estimate.binning.dims, (*estimate.kept, *more)
-    shape = (*errors.volume.shape, *estimate.binning.shape)
+    bins, lead = layout.binning.dims, (*layout.kept, *more)
+    shape = (*errors.volume.shape, *layout.binning.shape)
     units = spectrum["power"].attrs.get("units")
-    covariance = errors.covariance.reshape(*shape, *estimate.binning.shape)
+    covariance = errors.covariance.reshape(*shape, *layout.binning.shape)
     error = np.sqrt(np.diagonal(errors.covariance, axis1=-2, axis2=-1)).reshape(shape)
 
     def variable(values: Array, dims: tuple[Any, ...], unit: str | None, name: str) -> xr.Variable:
         attrs = {"long_name": name} | ({"units": unit} if unit else {})
-        return xr.Variable((*lead, *dims), values, attrs).transpose(*estimate.kept, *dims, *more)
+        return xr.Variable((*lead, *dims), values, attrs).transpose(*layout.kept, *dims, *more)
 
     others = (*bins, *(OTHER[dim] for dim in bins))
     return spectrum.assign(
@@ -150,7 +152,7 @@ def with_errors(
 
 
 def _rescaled(
-    pairing: Pairing,
+    pairing: FieldPairs,
     binning: Binning,
     inner: Numbers,
     covariance: Numbers,
@@ -181,7 +183,7 @@ def _rescaled(
 
 
 def _as_power(
-    pairing: Pairing, binning: Binning, covariance: Numbers, sums: Numbers, overlap: Numbers
+    pairing: FieldPairs, binning: Binning, covariance: Numbers, sums: Numbers, overlap: Numbers
 ) -> tuple[Numbers, Numbers]:
     """Return the covariance of the bins and their total power, from those of the sums."""
     counts = np.where(binning.counts > 0, binning.counts, np.nan).ravel()
@@ -191,7 +193,9 @@ def _as_power(
     return scale[..., :, None] * covariance * scale[..., None, :], scale * total
 
 
-def signal_and_total(pairing: Pairing, sums: Numbers, overlap: Numbers) -> tuple[Numbers, Numbers]:
+def signal_and_total(
+    pairing: FieldPairs, sums: Numbers, overlap: Numbers
+) -> tuple[Numbers, Numbers]:
     """Return the sums of the crossed signal, and of one cube's signal and noise."""
     crossed, autos, used = sums[..., 0, :], sums[..., -len(pairing.used) :, :], pairing.used
     if pairing.kind != "split":

@@ -62,7 +62,7 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.measurement import Pairing
+from xlim.spectra.measurement import FieldPairs
 from xlim.spectra.whitening import fine_bins, unwhitened, whitened
 
 N_TRENDS = 3  # m of equation (4)
@@ -76,7 +76,7 @@ def default_patches(binning: Binning) -> int:
 
 
 def patch_shares(
-    maps: Maps, pairing: Pairing, binning: Binning, count: int
+    maps: Maps, pairing: FieldPairs, binning: Binning, count: int
 ) -> tuple[Array, Array, Array]:
     """Return the sums over bins, the patches' shares of equation (2), and their trends.
 
@@ -115,7 +115,7 @@ def covariance_of(shares: Numbers, trends: Numbers) -> Numbers:
     return residuals.swapaxes(-1, -2) @ residuals * count / freedom
 
 
-def _trend_maps(pairing: Pairing, weights: list[Numbers]) -> Numbers:
+def _trend_maps(pairing: FieldPairs, weights: list[Numbers]) -> Numbers:
     """Sum the squared weight, the weight and the observed voxels along the line of sight."""
     stack = np.array(np.broadcast_arrays(*weights))
     partners = stack if len(stack) == 1 else np.tensordot(pairing.used, stack, 1)

@@ -84,7 +84,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.rings import Rings, rings_of
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps
-from xlim.spectra.measurement import Pairing
+from xlim.spectra.measurement import FieldPairs
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23
@@ -128,7 +128,7 @@ class _Components(NamedTuple):
 
 
 def window_covariance(
-    maps: Maps, overlap: Array, pairing: Pairing, binning: Binning
+    maps: Maps, overlap: Array, pairing: FieldPairs, binning: Binning
 ) -> WindowCovariance:
     """Return the covariance of the first of the pairing's products, summed over each bin.
 
@@ -174,7 +174,7 @@ def _cross_terms(power: Numbers, counts: Numbers) -> Iterator[CovarianceTerm]:
 
 
 def _split_terms(
-    power: Numbers, counts: Numbers, pairing: Pairing, overlap: Numbers
+    power: Numbers, counts: Numbers, pairing: FieldPairs, overlap: Numbers
 ) -> Iterator[CovarianceTerm]:
     """For the sum of ``B_ij x_i x_j*`` over pairs of splits, equation (1) is ``2 tr(B C B C)``.
 
@@ -211,7 +211,7 @@ def _zero_lag(correlation: Numbers, counts: Numbers) -> float:
     return float(1 / (1 + 2 * np.average(correlation.clip(-1, 1), weights=counts) ** 2))
 
 
-def _windows(pairing: Pairing, cubes: list[Numbers]) -> tuple[Numbers, ...]:
+def _windows(pairing: FieldPairs, cubes: list[Numbers]) -> tuple[Numbers, ...]:
     """Return the windows, in the order that the `_CORRELATIONS` first name them.
 
     ``cubes`` are the whitened maps and then their weights.
@@ -237,7 +237,7 @@ def _windows(pairing: Pairing, cubes: list[Numbers]) -> tuple[Numbers, ...]:
     return tuple(on_tiles(kernel, cubes, _bilinear_forms(pairing).shape[-1]))
 
 
-def _bilinear_forms(pairing: Pairing) -> Numbers:
+def _bilinear_forms(pairing: FieldPairs) -> Numbers:
     """Return each of the `_CORRELATIONS` as a matrix over the windows, for `lags.correlations`."""
     pairs = [each.split(" x ") for each in _CORRELATIONS[pairing.kind]]
     names = np.array([*dict.fromkeys(name for pair in pairs for name in pair)])
@@ -256,7 +256,7 @@ class _ModeCoupling:
     `_scales`, and the scales are put back in double precision.
     """
 
-    pairing: Pairing
+    pairing: FieldPairs
     binning: Binning
     fine: Binning
 
