@@ -1,17 +1,154 @@
-"""Advice about the data. Each check may warn, and none changes a number."""
+"""Advice about the data, in one place. Each check may warn, and none changes a number.
+
+The checks are in the order of an analysis: the maps, their noise, models, spectra, and filters.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 
+from xlim._advice import Advice, Fix
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim._warning import warn
+from xlim.fourier.checks import ROUND_FILL_VALUES
 from xlim.fourier.grid import ModeFunction
+from xlim.fourier.lattice import Lattice
 from xlim.models.tables import PowerTable
 
+DETECTION = 3.0  # sigma
+_THREE_SIGMA = 0.00135
+_LEAST_ZEROS = 0.02  # of the voxels
+_OWN_FLAGS, _FEWEST_GAPS = 0.03, 2
+_SIGMAS = 5
+_LEAST_LEFT = 0.5  # cleaning and map-making take some of the noise, but not this much
+_NEGLIGIBLE, _FEW_MODES = 1e-5, 10
+_NEGLIGIBLE_IN_A_FILTER = 0.01
+_MISFIT = 1.4  # counting the noise twice gives up to 2
 _GUESSED = 0.05  # of a bin's power
+_MOST_LEAKED = 0.1
+_LEAST_COVERAGE = 0.85
+
+
+def check_fill_values(lattice: Lattice, names: Sequence[str]) -> None:
+    """Notice zeros and round numbers that stand for "no data" in one field's maps of noise.
+
+    A mock with empty voxels has only one sign, and counts are whole, so neither is suspected.
+    """
+    for values, weights, name in zip(*lattice, names, strict=True):
+        lowest, highest, count = values.min(), values.max(), np.count_nonzero(weights)
+        zeros = count - np.count_nonzero(values) if lowest < 0 < highest else 0
+        marks = [mark for mark in ROUND_FILL_VALUES if values.dtype.type(mark) in (lowest, highest)]
+        for mark in marks + ([0.0] if zeros > _LEAST_ZEROS * count else []):
+            rest = values[(values != mark) & (values != 0)]
+            if np.unique(rest).size > rest.size / 2 and (rest % 1).any():
+                warn(
+                    f"{name} is exactly {mark:g} in some channels or pixels, which is measured as "
+                    f"sky. If that marks no data, use cube.where(cube != {mark:g})."
+                )
+
+
+def check_flagged_channels(seen: Numbers, names: Sequence[str]) -> None:
+    """Notice two cubes whose channels with data, (cube, z), differ by several gaps."""
+    lost = seen[::-1] & ~seen
+    gaps = (np.diff(lost.astype(int), axis=-1, prepend=0) > 0).sum(axis=-1)
+    if (lost.mean(axis=-1) > _OWN_FLAGS).all() and (gaps >= _FEWEST_GAPS).all():
+        share = seen.all(axis=0).sum() / seen.any(axis=0).sum()
+        warn(
+            Advice(
+                f"{names[0]} and {names[1]} flag different channels, and share only {share:.0%}. "
+                "The gaps move power out of large scales, by up to the share that is lost. ",
+                Fix.USE_BAND_POWERS,
+                " puts it back, and lim.expected_spectrum does the same to a model.",
+            )
+        )
+
+
+def report_channel_offsets(has_offsets: Numbers, names: Sequence[str]) -> None:
+    """Say which cubes have had an offset taken from each channel."""
+    for number in np.flatnonzero(has_offsets).tolist():
+        warn(
+            Advice(
+                f"{names[number]} has an offset in each channel, far above its signal and noise. "
+                "They were removed, and with them the modes with k_perp = 0. To remove them first, "
+                "use ",
+                Fix.SUBTRACT_CHANNEL_MEANS,
+                ".",
+            )
+        )
+
+
+def check_stated_noise(total: Numbers, error: Numbers, noise: Numbers | float, name: str) -> None:
+    """Compare a map's power in flat bins (..., bin) with that of its stated noise."""
+    total, error, noise = np.nan_to_num(np.broadcast_arrays(total, error, noise))
+    modes = ratio_or_zero(total, error) ** 2 * (noise > 0)
+    count = modes.sum(axis=-1)
+    ratio = ratio_or_zero((modes * ratio_or_zero(total, noise)).sum(axis=-1), count)
+    if (is_high := (_LEAST_LEFT - ratio) * np.sqrt(count) > _SIGMAS * _LEAST_LEFT).any():
+        warn(
+            f"The power of {name} is {ratio[is_high].min():.2g} of what its stated noise alone "
+            "would give. Check the noise's unit, and that it is a standard deviation, not a weight."
+        )
+    sure = modes > _FEW_MODES
+    if (sure.any(axis=-1) & (noise < _NEGLIGIBLE * total).all(axis=-1, where=sure)).any():
+        warn(
+            f"The stated noise of {name} gives under {_NEGLIGIBLE:g} of its power in every bin, so "
+            "it changes nothing. Check its unit."
+        )
+
+
+def check_noise_of_tracers(
+    power: Numbers, error: Numbers, noise: Numbers, names: list[str]
+) -> None:
+    """Compare each tracer's power, (..., bin, cube), with its noise's, bin by bin."""
+    # A tenth is allowed for, since cloud-in-cell and a map-maker both smooth the noise a little.
+    too_low = (error > 0) & (power + _SIGMAS * error < 0.9 * noise)
+    if not too_low[..., 0].any():
+        check_stated_noise(power[..., 0], error[..., 0], noise[..., 0], repr(names[0]))
+    for number in np.flatnonzero(too_low.reshape(-1, len(names)).any(axis=0)):
+        warn(
+            f"On some scales {names[number]!r} has less power than its stated noise alone would "
+            "give. The noise is overstated or is not independent between voxels, so the errors "
+            "will be too."
+        )
+
+
+def check_zero_noise(sigma: Numbers, names: tuple[str, ...]) -> None:
+    """Notice a noise map, (cube, z, y, x), whose zeros may mean no data."""
+    for each, name in zip(sigma, names, strict=True):
+        if (zeros := int((each == 0).sum())) and zeros < np.isfinite(each).sum():
+            warn(
+                f"{name} has a noise of 0 in {zeros} voxels, which count as measured exactly. If "
+                "they are unobserved, use noise.where(noise > 0)."
+            )
+
+
+def check_chi_squared(chi_squared: float, count: int) -> None:
+    """Notice ``count`` voxels that a given covariance and noise do not describe."""
+    ratio = chi_squared / count
+    if not 1 / _MISFIT < ratio < _MISFIT and abs(ratio - 1) > 5 * math.sqrt(2 / count):
+        warn(
+            f"The data have {ratio:.2g} times the variance that covariance and noise imply, so the "
+            "map and its errors are off. Check their units. A covariance measured from the data "
+            "holds the noise already: leave it out to have one estimated."
+        )
+
+
+def check_noise_power(noise: Numbers, total: Numbers) -> None:
+    """Notice a filter's noise power that is too small to matter."""
+    if noise.any() and (noise <= _NEGLIGIBLE_IN_A_FILTER * total).all():
+        warn(
+            Advice(
+                Fix.SET_NOISE_POWER,
+                f" is under {_NEGLIGIBLE_IN_A_FILTER:.0%} of the cube's power in every bin, so "
+                "the filter changes almost nothing. White noise has the power "
+                "sigma**2 * voxel_volume.",
+            )
+        )
 
 
 def check_table_ends(
@@ -29,4 +166,67 @@ def check_table_ends(
         warn(
             f"{name} is a table from k = {lowest:.3g} to {highest:.3g} 1/Mpc, but modes beyond "
             "that count too. They take its first or last value, which is only a guess. Extend it."
+        )
+
+
+def check_leakage(leaked: Numbers, total: Numbers) -> None:
+    """Notice bins, (..., bin), whose power has mostly come from others through the window."""
+    leaky = (leaked > _MOST_LEAKED * total).reshape(-1, total.shape[-1]).any(axis=0)
+    if leaky.any():
+        warn(
+            Advice(
+                f"In {leaky.sum()} of {leaky.size} bins, much of the power is leaked from far "
+                "stronger ones by the edges of the mask. Their errors may be half the truth. Fit "
+                "only the strong bins, or use ",
+                Fix.USE_JACKKNIFE,
+                ".",
+            )
+        )
+
+
+def check_signal_to_noise(squares: Numbers, count: Numbers) -> Numbers:
+    """Return squared signal-to-noise ratios, noticing any that ``count`` empty bins could give."""
+    by_chance = scipy.special.chdtrc(count, squares) > _THREE_SIGMA
+    if by_chance.any():
+        bins = int(np.broadcast_to(count, by_chance.shape)[by_chance].max())
+        warn(
+            f"Noise alone could give this signal-to-noise: over {bins} bins it gives about "
+            f"{bins**0.5:.1f}. It is no detection. Test for one with xlim.fit_amplitude."
+        )
+    return squares
+
+
+def check_cross_detection(sigmas: Numbers, names: list[str]) -> None:
+    """Warn when none of the other tracers, (..., tracer), is detected in some field."""
+    if sigmas.size and (best := sigmas.max(axis=-1).min()) < DETECTION:
+        warn(
+            Advice(
+                f"No cross spectrum of {names[0]!r} with {names[1:]} is detected: the best is "
+                f"{best:.1f} sigma. What they add to the map may be chance. Check that they "
+                "overlap, or leave them out with ",
+                Fix.SET_GUARD,
+                ".",
+            )
+        )
+
+
+def check_peaks_detection(table: Numbers, sigmas: Numbers) -> Numbers:
+    """Return a table of peaks, noticing if the posterior behind it detected nothing."""
+    if sigmas.min() < DETECTION:
+        warn(
+            f"The data show no signal: the best detection is {sigmas.min():.1f} sigma. The peaks' "
+            "probabilities suppose that there is one, and pure noise gives high ones too. Test "
+            "for a signal with xlim.fit_amplitude."
+        )
+    return table
+
+
+def check_coverage(found: Numbers, assumed: Numbers, names: Sequence[str]) -> None:
+    """Notice tracers, (..., tracer), that cover less of the target than a filter counts on."""
+    is_short = (found < _LEAST_COVERAGE * assumed) & (found[..., :1] > 0)
+    for number in np.flatnonzero(is_short.reshape(-1, len(names)).any(axis=0)).tolist():
+        warn(
+            f"{names[number]} covers only {found[..., number].min():.0%} of the target's voxels, "
+            "less than the filter counts on, so the rest of the map is too faint. Design the "
+            "filter from these cubes' own covariance, or use posterior."
         )

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._provenance import recorded
 from xlim._types import Bins, Names, Numbers, PerVoxel, QuantityLike, SkyKind, WeightsLike
@@ -26,7 +27,6 @@ from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import Crossing, crossing_of
 from xlim.spectra.mode_counting import Spectrum
-from xlim.spectra.stated_noise import warn_if_implausible
 
 _LEAST_SURVIVAL = 0.05
 _LOST = 1e-6  # a band of which less survives cannot be solved for, and leaks nothing that matters
@@ -192,7 +192,7 @@ def _undone(
     covariance: Numbers,
 ) -> tuple[Numbers, Numbers, Numbers]:
     error = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).clip(0))
-    warn_if_implausible(power, error, noise, "the cube")
+    diagnostics.check_stated_noise(power, error, noise, "the cube")
     power = power - noise
     coupling = response[..., solved].swapaxes(-1, -2)
     own = np.abs(np.diagonal(coupling, axis1=-2, axis2=-1))[..., None, :]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._types import KRange, Numbers, PowerLike
 from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, same_bins, span_of
@@ -17,7 +18,6 @@ from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors import counts_of
 from xlim.spectra.errors.jackknife import N_TRENDS
 from xlim.spectra.per_bin import per_bin
-from xlim.spectra.stated_noise import warn_if_implausible
 
 _ALIKE = 0.5
 _SAME_VOLUME = 0.02
@@ -115,7 +115,7 @@ def _of_field(
     power, noise, total = (each.ravel()[used] for each in (power, noise, total))
     bins = Bins.of(power - noise, total, matrix, counts, freedom)
     if counts != FIXED_ERRORS:
-        warn_if_implausible(power, bins.error, noise, "the map")
+        diagnostics.check_stated_noise(power, bins.error, noise, "the map")
     return tuple(method(bins, model.ravel()[used]))
 
 

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import numpy as np
-import scipy
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._provenance import recorded
-from xlim._types import KRange, Numbers, PowerLike
-from xlim._warning import warn
+from xlim._types import KRange, PowerLike
 from xlim.cube.bins import bin_dims, bins_within
 from xlim.spectra.per_bin import per_bin
-
-_THREE_SIGMA = 0.00135
 
 
 @recorded
@@ -78,19 +74,12 @@ def signal_to_noise(
     total = squares.sum(dims, skipna=False)
     if signal_power is None:
         total = xr.apply_ufunc(
-            _warn_if_chance, total, used.sum(dims), dask="parallelized", output_dtypes=[float]
+            diagnostics.check_signal_to_noise,
+            total,
+            used.sum(dims),
+            dask="parallelized",
+            output_dtypes=[float],
         )
     total = (total**0.5).rename("signal_to_noise")
     total.attrs = {"units": "1"}
     return total
-
-
-def _warn_if_chance(squares: Numbers, count: Numbers) -> Numbers:
-    by_chance = scipy.special.chdtrc(count, squares) > _THREE_SIGMA
-    if by_chance.any():
-        bins = int(np.broadcast_to(count, by_chance.shape)[by_chance].max())
-        warn(
-            f"Noise alone could give this signal-to-noise: over {bins} bins it gives about "
-            f"{bins**0.5:.1f}. It is no detection. Test for one with xlim.fit_amplitude."
-        )
-    return squares

@@ -9,9 +9,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._provenance import recorded
 from xlim._types import Numbers, QuantityLike
-from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import Planes, scan_fields
 from xlim.cube.aligned import AlignedCubes, grid_of
@@ -21,7 +21,6 @@ from xlim.cube.quantities import product_text, split_quantity, to_positive
 from xlim.cube.voxels import from_voxels
 from xlim.options import positive_integer
 from xlim.reconstruct import spheres
-from xlim.reconstruct.linear.guards import DETECTION
 
 _VOXEL = spheres.COLUMNS[:3]
 _MAX_PEAKS = 1_000_000
@@ -102,7 +101,7 @@ def find_peaks(
         Output("peak column", {"peak": n, "column": len(names)}),
     )
     if detection is not None and samples is not None:
-        check = Step(_warn_unless_detected, ["peak column", ""], Output("peak column"))
+        check = Step(diagnostics.check_peaks_detection, ["peak column", ""], Output("peak column"))
         table = check(table, aligned.array(detection, ()))
     unit = units_of(aligned.first)
     units = _POSITION_UNITS | {"value": unit, "radius": "Mpc", "flux": product_text(unit, "Mpc3")}
@@ -194,16 +193,6 @@ def match_peaks(peaks: xr.Dataset, other: xr.Dataset, *, within: QuantityLike = 
     result["matched"].attrs["long_name"] = "has a partner"
     result["partner"].attrs["long_name"] = "its partner's number, or -1"
     return result
-
-
-def _warn_unless_detected(table: Numbers, sigmas: Numbers) -> Numbers:
-    if sigmas.min() < DETECTION:
-        warn(
-            f"The data show no signal: the best detection is {sigmas.min():.1f} sigma. The peaks' "
-            "probabilities suppose that there is one, and pure noise gives high ones too. Test "
-            "for a signal with xlim.fit_amplitude."
-        )
-    return table
 
 
 def _nearest(ours: Numbers, theirs: Numbers, *, numbers: Numbers) -> tuple[Numbers, Numbers]:

@@ -11,10 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xlim._advice import Advice, Fix
+from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
-from xlim._warning import warn
 from xlim.compute.blocks import Blocks
 from xlim.compute.steps import Output, Step
 from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
@@ -35,15 +34,8 @@ def offsets_to_remove(names: Sequence[str], slabs: Blocks, channels: Sums) -> Ar
 def removed_offsets(names: Sequence[str], pixels: int, lattice: Lattice, sums: Sums) -> Numbers:
     """Return one field's offsets, (cube, z), and say that they are removed."""
     has_offsets = offset_variances(lattice, sums, pixels) > 0
-    for number in np.flatnonzero(has_offsets).tolist():
-        warn(advice(names[number], "They were removed, and with them the modes with k_perp = 0."))
+    diagnostics.report_channel_offsets(has_offsets, names)
     return _about_the_mean(sums) * has_offsets[:, None]
-
-
-def advice(name: str, outcome: str) -> Advice:
-    """Return the message about a cube that has offsets."""
-    start = f"{name} has an offset in each channel, far above its signal and noise. {outcome}"
-    return Advice(start, " To remove them first, use ", Fix.SUBTRACT_CHANNEL_MEANS, ".")
 
 
 def offset_variances(lattice: Lattice, sums: Sums, pixels: int) -> Numbers:

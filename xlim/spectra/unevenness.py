@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlim._advice import Advice, Fix
+from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
-from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
@@ -24,11 +23,9 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.rings import rings_of
 from xlim.fourier.weighting import Sums
 from xlim.spectra.channel_offsets import offset_variances
-from xlim.spectra.marks import warn_of_marks
 
 _ROUGH = 0.85  # the edge of a smooth footprint leaves more of R than this, one voxel away
 _PERSISTENT, _UNEVEN = 5, 1.1  # sigma, and a ratio of variances
-_OWN_FLAGS, _FEWEST_GAPS = 0.03, 2
 
 
 class Unevenness(NamedTuple):
@@ -87,9 +84,9 @@ def _of_fields(
     batch, found = lattices.values.shape[:-5], []
     for field in np.ndindex(batch):
         lattice, sums = Lattice(*(v[field] for v in lattices)), Sums(*(v[field] for v in channels))
-        warn_of_marks(lattice, names)
+        diagnostics.check_fill_values(lattice, names)
         if flagged:
-            _warn_of_own_flags(lattice.weights.any(axis=(2, 3, 4)), flagged)
+            diagnostics.check_flagged_channels(lattice.weights.any(axis=(2, 3, 4)), flagged)
         lattice = lattice.joint() if joint else lattice
         (values, unit), (weights, _) = map(in_own_units, lattice)
         noise, excess = _noise(values, weights)
@@ -179,18 +176,3 @@ def _shares_of_kernel(binning: Binning) -> Numbers:
     counts, depth = binning.counts.ravel(), grid.shape[0]
     sums = np.array([in_channel / depth, in_pixel * depth / grid.size])[:, :-1]
     return np.vstack([ratio_or_zero(sums, counts), counts / grid.size])
-
-
-def _warn_of_own_flags(seen: Numbers, names: Sequence[str]) -> None:
-    lost = seen[::-1] & ~seen
-    gaps = (np.diff(lost.astype(int), axis=-1, prepend=0) > 0).sum(axis=-1)
-    if (lost.mean(axis=-1) > _OWN_FLAGS).all() and (gaps >= _FEWEST_GAPS).all():
-        share = seen.all(axis=0).sum() / seen.any(axis=0).sum()
-        warn(
-            Advice(
-                f"{names[0]} and {names[1]} flag different channels, and share only {share:.0%}. "
-                "The gaps move power out of large scales, by up to the share that is lost. ",
-                Fix.USE_BAND_POWERS,
-                " puts it back, and lim.expected_spectrum does the same to a model.",
-            )
-        )

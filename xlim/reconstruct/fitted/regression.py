@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
@@ -21,7 +22,6 @@ from xlim.reconstruct.fitted import smoothing
 from xlim.reconstruct.fitted.smoothing import Features, Ridge
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import signal_from_crosses
-from xlim.spectra.stated_noise import warn_if_implausible
 
 _WIDTHS = np.append(0, np.geomspace(0.25, 16, 10))  # sigmas, in channels
 _LEAST_LEFT = 1e-9  # of a tracer's power, so that a copy of another can be told from nothing
@@ -68,7 +68,7 @@ class SmoothModel:
 
     def _field(self, power: Numbers, error: Numbers, noise: Numbers, signal: Numbers) -> Fitted:
         power, error, noise = map(np.nan_to_num, (power, error, noise))
-        warn_if_implausible(power[:, 0, 0], error[:, 0, 0], noise[0], "the target")
+        diagnostics.check_stated_noise(power[:, 0, 0], error[:, 0, 0], noise[0], "the target")
         smooth, count, width = np.zeros(power.shape), power.shape[-1], 0.0
         sigmas, left = np.full(count, np.nan), np.zeros(len(power))
         for n in reversed(range(count)):
@@ -80,7 +80,7 @@ class SmoothModel:
                 widths = None
                 if n == 0:
                     sigmas[1:] = self._significance(measured, weights)
-                    widths = self.channel * _WIDTHS * (sigmas[1:].max() >= guards.DETECTION)
+                    widths = self.channel * _WIDTHS * (sigmas[1:].max() >= diagnostics.DETECTION)
                 slopes, width = self._slopes(measured, rest, weights, widths)
                 left = self._left(measured, slopes, modes)
             smooth[:, n, n + 1 :] = smooth[:, n + 1 :, n] = np.einsum("bij,bj->bi", rest, slopes)

@@ -17,6 +17,7 @@ from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.beam import FWHM_SQUARED, without_beam
 from xlim.cube.dataset import DEFAULT_CUBE, NOT_TRACERS
 from xlim.cube.shot_noise import is_gridded_catalog
+from xlim.diagnostics import DETECTION
 from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.grid import ModeFunction
@@ -30,7 +31,6 @@ from xlim.reconstruct.fitted.smooth_covariance import (
     prepared,
     tabulating_bins,
 )
-from xlim.reconstruct.linear.guards import DETECTION
 from xlim.reconstruct.linear.weights import regression
 from xlim.reconstruct.posterior import posterior
 from xlim.spectra.covariance import PAIR_DIMS

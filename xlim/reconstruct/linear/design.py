@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._provenance import recorded
@@ -33,7 +34,6 @@ from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tra
 from xlim.spectra.layout import power_units
 from xlim.spectra.per_bin import per_bin
 
-_NEGLIGIBLE = 0.01
 # Name: what it spans besides the extra dimensions, whether it is a power, and its long name.
 _VARIABLES = {
     "weights": (("bins", "tracer"), False, "weight of each tracer's modes"),
@@ -263,17 +263,6 @@ def _bins_in_use(covariance: xr.Dataset, k_range: tuple[float, float]) -> Number
     return used
 
 
-def _warn_if_negligible(noise: Numbers, total: Numbers) -> None:
-    if noise.any() and (noise <= _NEGLIGIBLE * total).all():
-        warn(
-            Advice(
-                Fix.SET_NOISE_POWER,
-                f" is under {_NEGLIGIBLE:.0%} of the cube's power in every bin, so the filter "
-                "changes almost nothing. White noise has the power sigma**2 * voxel_volume.",
-            )
-        )
-
-
 @dataclass(frozen=True)
 class _Solver:
     """Maps power, error and the given powers to the filter's variables, as plain arrays."""
@@ -317,7 +306,7 @@ class _Solver:
         if self.warns:
             self._warn(clipped, sigmas)
             if self.given == ("noise_power",) and not self.from_crosses:
-                _warn_if_negligible(given["noise_power"], total)
+                diagnostics.check_noise_power(given["noise_power"], total)
         per_bin = [np.where(used, each, np.nan) for each in (expected, r, r_error, residual)]
         per_bin += [clipped, np.where(used, by_chance, np.nan)]
         return (
@@ -366,7 +355,7 @@ class _Solver:
                 "what the other tracers explain."
             )
         if not self.guard:
-            guards.warn_if_undetected(sigmas, self.names)
+            diagnostics.check_cross_detection(sigmas, self.names)
 
     def _list(self, flags: Numbers) -> str:
         k = np.sort(self.k.ravel()[flags.reshape(-1, self.k.size).any(axis=0)])

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._provenance import recorded
 from xlim._types import Array, Numbers
-from xlim._warning import warn
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
@@ -28,8 +28,6 @@ from xlim.fourier.weighting import Maps
 from xlim.reconstruct.linear.weights import coverage_of_target
 from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
-
-_LEAST_COVERAGE = 0.85
 
 
 @recorded
@@ -180,14 +178,8 @@ def _checked(filter: xr.Dataset, aligned: AlignedCubes, modes: Modes) -> xr.Data
 
 def _warn_of_gaps(names: tuple[str, ...], shared: Numbers, assumed: Numbers) -> Numbers:
     found = coverage_of_target(shared)[..., 0, :]
-    is_short = (found < _LEAST_COVERAGE * assumed) & (found[..., :1] > 0)
-    for number in np.flatnonzero(is_short.reshape(-1, len(names)).any(axis=0)).tolist():
-        warn(
-            f"{names[number]} covers only {found[..., number].min():.0%} of the target's voxels, "
-            "less than the filter counts on, so the rest of the map is too faint. Design the "
-            "filter from these cubes' own covariance, or use posterior."
-        )
-    return np.ones(is_short.shape[:-1])
+    diagnostics.check_coverage(found, assumed, names)
+    return np.ones(np.broadcast_shapes(found.shape, assumed.shape)[:-1])
 
 
 def _prepared(dataset: xr.Dataset, filter: xr.Dataset) -> tuple[AlignedCubes, xr.Dataset]:

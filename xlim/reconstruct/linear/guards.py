@@ -8,12 +8,9 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
-from xlim._warning import warn
 
-DETECTION = 3.0  # sigma
 # The guard admits a tracer gradually between these significances, so that it has no cliff.
 _IGNORED, _ADMITTED = 2.0, 4.0
 _NEIGHBOURING_BINS = 1.0  # sigma of the smoothing across bins
@@ -49,20 +46,6 @@ def shrinkage(chi2: Numbers, modes: Numbers, shape: tuple[int, ...]) -> Numbers:
     found, expected = (_smoothed(each, shape) for each in (chi2, (modes > 0).astype(float)))
     local = np.divide(found - expected, found, out=np.zeros_like(found), where=found > expected)
     return overall.clip(0, 1)[..., None, :] * local
-
-
-def warn_if_undetected(sigmas: Numbers, names: list[str]) -> None:
-    """Warn when none of the other tracers, (..., tracer), is detected in some field."""
-    if sigmas.size and (best := sigmas.max(axis=-1).min()) < DETECTION:
-        warn(
-            Advice(
-                f"No cross spectrum of {names[0]!r} with {names[1:]} is detected: the best is "
-                f"{best:.1f} sigma. What they add to the map may be chance. Check that they "
-                "overlap, or leave them out with ",
-                Fix.SET_GUARD,
-                ".",
-            )
-        )
 
 
 def _smoothed(values: Numbers, shape: tuple[int, ...]) -> Numbers:

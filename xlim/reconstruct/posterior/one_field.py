@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import filled
 from xlim._random import stream
@@ -24,7 +24,6 @@ from xlim.reconstruct.posterior.prior import Prior, marginalised, nearest_positi
 from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
 
 _SAMPLE_STREAM = 101
-_MISFIT = 1.4  # counting the noise twice gives up to 2
 _VECTORS = 14  # that conjugate gradients and the solver hold, for each tracer
 
 
@@ -108,14 +107,14 @@ class FieldPosterior:
         floor = stationary_floor(sigma, self.sky)
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
-        _warn_of_zeros(sigma, self.names)
+        diagnostics.check_zero_noise(sigma, self.names)
         prior, marginalised = self._priors(
             power, signal, prior_error, floor * self.binning.grid.voxel_volume
         )
         solver = Solver(sigma, prior, *self._binnings(), lost, self.sky)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
-            _warn_unless_typical(chi_squared, solver.n_data)
+            diagnostics.check_chi_squared(chi_squared, solver.n_data)
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
@@ -185,25 +184,6 @@ class FieldPosterior:
                 f"{residual:.2g}, not {self.limits.tolerance:g}. Do not use this map. Raise "
                 "max_iterations, and check that no noise is far too low."
             )
-
-
-def _warn_of_zeros(sigma: Numbers, names: tuple[str, ...]) -> None:
-    for each, name in zip(sigma, names, strict=True):
-        if (zeros := int((each == 0).sum())) and zeros < np.isfinite(each).sum():
-            warn(
-                f"{name} has a noise of 0 in {zeros} voxels, which count as measured exactly. If "
-                "they are unobserved, use noise.where(noise > 0)."
-            )
-
-
-def _warn_unless_typical(chi_squared: float, count: int) -> None:
-    ratio = chi_squared / count
-    if not 1 / _MISFIT < ratio < _MISFIT and abs(ratio - 1) > 5 * math.sqrt(2 / count):
-        warn(
-            f"The data have {ratio:.2g} times the variance that covariance and noise imply, so the "
-            "map and its errors are off. Check their units. A covariance measured from the data "
-            "holds the noise already: leave it out to have one estimated."
-        )
 
 
 def _widened(axis: BinAxis, grid: Grid, highest: float) -> BinAxis:

@@ -7,9 +7,9 @@ import functools
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Bins, Names, Numbers
-from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.nested import known
 from xlim.compute.steps import Output, Step
@@ -23,9 +23,7 @@ from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import covariance_dataset
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.mode_counting import Spectrum
-from xlim.spectra.stated_noise import warn_if_implausible
 
-_OVERSTATED = 5  # sigma
 _NEARLY_WHOLE = 0.9
 
 
@@ -122,23 +120,10 @@ def _less_noise(
         kept = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
         result *= np.where(np.eye(len(names)), 1, kept[..., :, None] * kept[..., None, :])
     else:
-        guards.warn_if_undetected(guards.significance(chi2, modes), names)
+        diagnostics.check_cross_detection(guards.significance(chi2, modes), names)
     result[..., own, own] -= noise[..., None, :]
     is_sure = shares.swapaxes(-1, -2) > _NEARLY_WHOLE
-    _warn_if_misstated(
+    diagnostics.check_noise_of_tracers(
         power[..., own, own], error[..., own, own] * is_sure, noise[..., None, :], names
     )
     return result, prior_error, detection
-
-
-def _warn_if_misstated(power: Numbers, error: Numbers, noise: Numbers, names: list[str]) -> None:
-    # A tenth is allowed for, since cloud-in-cell and a map-maker both smooth the noise a little.
-    too_low = (error > 0) & (power + _OVERSTATED * error < 0.9 * noise)
-    if not too_low[..., 0].any():
-        warn_if_implausible(power[..., 0], error[..., 0], noise[..., 0], repr(names[0]))
-    for number in np.flatnonzero(too_low.reshape(-1, len(names)).any(axis=0)):
-        warn(
-            f"On some scales {names[number]!r} has less power than its stated noise alone would "
-            "give. The noise is overstated or is not independent between voxels, so the errors "
-            "will be too."
-        )

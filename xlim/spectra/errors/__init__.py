@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
@@ -26,7 +27,6 @@ from xlim.spectra.measurement import Crossing, FieldPairs
 Errors: TypeAlias = Literal["modes", "window", "jackknife"]
 
 _MOST_BINS = 2_000
-_MOST_LEAKED = 0.1
 _FEWEST_PATCHES = jackknife.N_TRENDS + 5
 
 
@@ -164,16 +164,7 @@ def _rescaled(
     """Scale a `WindowCovariance`, in the ``inner`` bins, from its own sums to those found."""
     found = signal_and_total(pairing, sums, overlap)
     signal, total = signal_and_total(pairing, assumed[..., inner], overlap)
-    if (leaky := leaked[..., inner] > _MOST_LEAKED * total).any():
-        warn(
-            Advice(
-                f"In {leaky.reshape(-1, binning.size).any(axis=0).sum()} of {binning.size} bins, "
-                "much of the power is leaked from far stronger ones by the edges of the mask. "
-                "Their errors may be half the truth. Fit only the strong bins, or use ",
-                Fix.USE_JACKKNIFE,
-                ".",
-            )
-        )
+    diagnostics.check_leakage(leaked[..., inner], total)
     if pairing.kind == "split":  # whose terms hold no negative signal
         signal, total = signal.clip(0), total - signal.clip(max=0)
     counts = counts_of(pairing.attrs())
