@@ -19,6 +19,7 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import inherited, units_of
 from xlim.cube.axes import labels_of
 from xlim.cube.matching import per_channel, per_voxel
+from xlim.cube.processing import with_step
 from xlim.cube.quantities import product_text
 from xlim.foregrounds.components import components
 from xlim.foregrounds.least_squares import Tile, amplitudes, tiles
@@ -139,6 +140,9 @@ def remove_foregrounds(
         parts, table
     )
     attrs = {key: value for key, value in inherited(cube).items() if key != "n_unfitted"}
+    method = modes.attrs.get("method") if isinstance(modes, xr.Dataset) else "pca"
+    facts = {"n_modes": table.shape[-2]} | ({"method": str(method)} if method else {})
+    attrs = with_step(attrs, "remove_foregrounds", **facts)
     attrs |= {"n_foreground_modes": table.shape[-2]} | (
         {} if known(unfitted) is None else {"n_unfitted": int(unfitted.sum())}
     )

@@ -14,6 +14,7 @@ from xlim._types import Numbers, Seed
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import inherited, units_of
 from xlim.cube.beam import beam, without_beam
+from xlim.cube.processing import unprocessed
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
 from xlim.cube.units import to_units
@@ -99,7 +100,7 @@ def foregrounds(cube: xr.DataArray, *, seed: Seed = None) -> xr.DataArray:
         values += np.tensordot(
             spectra, scipy.fft.irfft2(scipy.fft.rfft2(white) * np.sqrt(power), sky.shape), 1
         )
-    attrs = without_beam(inherited(grid)) | {"units": "mK"}
+    attrs = without_beam(unprocessed(inherited(grid))) | {"units": "mK"}
     result = AlignedCubes([grid.copy(data=np.zeros(grid.shape))]).cube(values, attrs)
     if (own := beam(grid)) is not None:
         result = convolve_beam(result, own, periodic=True)

@@ -16,6 +16,7 @@ from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import h_of, units_of
 from xlim.cube.bins import bin_dims, stored_axes
 from xlim.cube.matching import common_cosmology
+from xlim.cube.processing import unprocessed
 from xlim.fourier import octant
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
@@ -108,7 +109,7 @@ def correlated_fields(
     triples = zip(names, fields, units, strict=True)
     return xr.Dataset(
         {
-            name: aligned.cube(values, aligned.comoving_attrs() | {"units": unit})
+            name: aligned.cube(values, unprocessed(aligned.comoving_attrs()) | {"units": unit})
             for name, values, unit in triples
         }
     )
@@ -144,7 +145,8 @@ def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool
         values = on_modes(model, grid)
         diagnostics.check_table_ends(model, "power", functools.partial(_in_shells, grid))
     return aligned.cube(
-        _drawn(aligned, values[..., None, None], seed, lognormal)[0], aligned.comoving_attrs()
+        _drawn(aligned, values[..., None, None], seed, lognormal)[0],
+        unprocessed(aligned.comoving_attrs()),
     )
 
 

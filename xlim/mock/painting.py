@@ -16,6 +16,7 @@ from xlim.cube.attributes import cosmology_of, rest_frequency_of
 from xlim.cube.beam import FWHM_SQUARED, without_beam
 from xlim.cube.cosmology import load_cosmology
 from xlim.cube.lines import LINES, SPEED_OF_LIGHT
+from xlim.cube.processing import unprocessed
 from xlim.cube.quantities import unit_text
 from xlim.cube.spectral import redshifts_of
 from xlim.mock.lightcone import Contents, Lightcone, contents_of, voxel_volumes
@@ -70,7 +71,7 @@ def paint(
         values += _broadened(cells[broad], light[broad], _widths(halos, broad, redshifts), aligned)
     _add_faint(values, halos, model)
     values *= factor[:, None, None]
-    attrs = without_beam(aligned.comoving_attrs()) | {
+    attrs = without_beam(unprocessed(aligned.comoving_attrs())) | {
         "units": unit_text(units),
         "line": model.line,
         "rest_frequency": LINES[model.line],

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from xlim._types import Numbers
@@ -12,7 +14,7 @@ from xlim.cube.geometry import box_step
 from xlim.cube.sky import sky_grid
 from xlim.fourier.grid import Grid
 
-_CHANNEL_GROUPS = 16
+_CHANNEL_GROUPS, _RECORDED_VARIANCES = 16, 8
 
 
 def beam_variances(aligned: AlignedCubes) -> Numbers:
@@ -63,3 +65,17 @@ def pixel_steps(aligned: AlignedCubes) -> Numbers:
     if aligned.axes.is_box:
         return np.diag([box_step(aligned.first, axis) for axis in (aligned.axes.y, aligned.axes.x)])
     return sky_grid(aligned.first, aligned.axes).jacobian()
+
+
+def convolution_facts(aligned: AlignedCubes, variances: Numbers) -> dict[str, Any]:
+    """Return what a cube records of a convolution on its own pixels."""
+    sizes = np.sort(np.trace(variances, axis1=1, axis2=2) / 2)
+    groups = np.array_split(sizes, min(len(sizes), _RECORDED_VARIANCES))
+    return {
+        "pixel_area": _pixel_area(aligned),
+        "variances": [float(f"{group.mean():.5g}") for group in groups],
+    }
+
+
+def _pixel_area(aligned: AlignedCubes) -> float:
+    return float(f"{abs(np.linalg.det(pixel_steps(aligned))):.7g}")

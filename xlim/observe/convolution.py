@@ -19,10 +19,11 @@ from xlim.cube.attributes import describe, inherited, is_dimensionless
 from xlim.cube.beam import BeamLike
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
+from xlim.cube.processing import with_step
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
 from xlim.fourier.checks import no_data
-from xlim.models.response import pixel_steps, pixel_variances
+from xlim.models.response import convolution_facts, pixel_steps, pixel_variances
 
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
@@ -114,6 +115,7 @@ def match_beam(cube: Cubes, fwhm: BeamLike | None = None, *, periodic: bool = Fa
             AlignedCubes([each.drop_attrs(deep=False).assign_attrs(attrs)]),
             wanted - present,
             periodic,
+            step="match_beam",
         )
 
     return map_channels(match, cube)
@@ -167,10 +169,15 @@ def spread_sources(cube: xr.DataArray, fwhm: BeamLike) -> xr.DataArray:
 
 
 def _with_gaussian(
-    aligned: AlignedCubes, matrices: Numbers, periodic: bool, normalised: bool = True
+    aligned: AlignedCubes,
+    matrices: Numbers,
+    periodic: bool,
+    normalised: bool = True,
+    step: str = "convolve_beam",
 ) -> xr.DataArray:
     attrs, gain = widened(aligned, matrices)
     variances = pixel_variances(aligned, matrices)
+    attrs = with_step(attrs, step, **convolution_facts(aligned, variances))
     sigmas = np.sqrt(np.diagonal(variances, axis1=1, axis2=2).max(axis=0).clip(0))
     least = _RINGING_REACH if np.linalg.eigvalsh(variances).min() < _RINGING_SIGMA**2 else 0
     reach_y, reach_x = (max(least, math.ceil(_REACH_IN_SIGMAS * sigma)) for sigma in sigmas)

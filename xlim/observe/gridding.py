@@ -17,6 +17,7 @@ from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import placing_attrs
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
+from xlim.cube.processing import footprint_of, with_step
 from xlim.cube.shot_noise import grid_record
 from xlim.cube.sky import sky_grid
 from xlim.io.tables.catalog import has_column, load_catalog
@@ -119,6 +120,9 @@ def grid_catalog(
     expected = np.where(expected > 0, expected, np.nan)
     contrast = template.cube(grid.counts(objects) / expected - 1, _attrs(template, objects))
     contrast.attrs |= {"assignment": "cic"} if method == "cic" else {}
+    if mean == "channel":
+        facts = {"weighted": False, "footprint": footprint_of(template.first, template.axes)}
+        contrast.attrs = with_step(contrast.attrs, "subtract_channel_means", **facts)
     variance = local_weight(objects, unclustered, grid) / expected
     return _with_shot_noise(contrast.rename("galaxies"), template, np.sqrt(variance), objects)
 

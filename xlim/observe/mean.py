@@ -12,9 +12,11 @@ from xlim.compute import blocks
 from xlim.compute.nested import mapped, sees_every_field
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes
+from xlim.cube.attributes import inherited
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
 from xlim.cube.matching import per_voxel
+from xlim.cube.processing import footprint_of, with_step
 from xlim.fourier.checks import no_data
 from xlim.fourier.modes import channel_sums
 from xlim.fourier.weighting import Maps, Sums
@@ -31,7 +33,8 @@ def subtract_mean(
     weights : DataArray or array, optional
         For a weighted mean.
     per_channel : bool
-        Subtract each channel's own mean instead.
+        Subtract each channel's own mean instead. That takes the modes with k_perp = 0, which is
+        recorded, so that a model of the map's spectrum loses them too.
 
     Returns
     -------
@@ -56,7 +59,11 @@ def subtract_mean(
         sees_all = sees_every_field(sums.weight, 2)
         kernel = functools.partial(_less_mean, name=name if sees_all and not per_channel else None)
         step = Step(kernel, ["z y x", "cube z"], Output("z y x", dtype=values.dtype))
-        return aligned.cube(step(slabs, sums))
+        attrs = inherited(each)
+        if per_channel:
+            facts = {"weighted": bool(given), "footprint": footprint_of(each, aligned.axes)}
+            attrs = with_step(attrs, "subtract_channel_means", **facts)
+        return aligned.cube(step(slabs, sums), attrs)
 
     return map_channels(subtract, cube, "keep")
 

@@ -9,8 +9,10 @@ import xarray as xr
 from xlim._random import entropy_of
 from xlim._types import PerVoxel, Seed
 from xlim.cube.aligned import AlignedCubes
+from xlim.cube.attributes import inherited
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
+from xlim.cube.processing import PROCESSING, with_step
 from xlim.models.noise import Noise
 
 
@@ -42,6 +44,9 @@ def add_noise(cube: Cubes, sigma: PerVoxel, *, seed: Seed = None) -> Cubes:
     def noisy(each: xr.DataArray) -> xr.DataArray:
         aligned = AlignedCubes([each])
         noise = Noise.of(sigma, aligned, "sigma")
-        return aligned.cube(noise.added_to(aligned.arrays[0], entropy, next(numbers)))
+        attrs = inherited(each)
+        # What was done to the signal so far was not done to this noise.
+        attrs = with_step(attrs, "add_noise") if PROCESSING in attrs else attrs
+        return aligned.cube(noise.added_to(aligned.arrays[0], entropy, next(numbers)), attrs)
 
     return map_channels(noisy, cube)

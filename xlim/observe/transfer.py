@@ -14,7 +14,9 @@ from xlim.cube.beam import FWHM_SQUARED
 from xlim.cube.bins import parse_k_range
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_cubes
+from xlim.cube.processing import with_step
 from xlim.cube.quantities import to_positive
+from xlim.cube.records import LARGEST
 from xlim.cube.sky import sky_grid
 from xlim.fourier import modes
 from xlim.fourier.grid import ModeFunction, within
@@ -43,7 +45,7 @@ def apply_transfer(cube: Cubes, transfer: ModeFunction | xr.Dataset) -> Cubes:
     >>> cleaned = cube.lim.apply_transfer(lambda k_perp, k_par: k_par > 0.03)
     """
     gain = functools.partial(root_of, power_share(transfer))
-    return map_cubes(lambda each: filtered(each, gain), cube)
+    return map_cubes(lambda each: _filtered(each, gain, "apply_transfer"), cube)
 
 
 def power_share(transfer: ModeFunction | xr.Dataset) -> ModeFunction:
@@ -82,8 +84,12 @@ def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
 
     def smoothed(each: xr.DataArray) -> xr.DataArray:
         width = to_positive(fwhm, "Mpc", "fwhm", h=h_of(each))
-        result = filtered(each, functools.partial(_gaussian, width**2 / FWHM_SQUARED))
-        return _with_wider_beam(result, width) if "beam_major" in result.attrs else result
+        gain, has_beam = (
+            functools.partial(_gaussian, width**2 / FWHM_SQUARED),
+            "beam_major" in each.attrs,
+        )
+        result = _filtered(each, gain, "smooth", fwhm=width, widens_beam=has_beam)
+        return _with_wider_beam(result, width) if has_beam else result
 
     return map_cubes(smoothed, cube)
 
@@ -111,16 +117,18 @@ def select_modes(
     """
 
     def selected(each: xr.DataArray) -> xr.DataArray:
-        return filtered(each, functools.partial(within, parse_k_range((k_min, k_max), h_of(each))))
+        lower, upper = k_range = parse_k_range((k_min, k_max), h_of(each))
+        gain = functools.partial(within, k_range)
+        return _filtered(each, gain, "select_modes", k_min=lower, k_max=min(upper, LARGEST))
 
     return map_cubes(selected, cube)
 
 
-def filtered(cube: xr.DataArray, gain: ModeFunction) -> xr.DataArray:
-    """Multiply a cube's modes by ``gain(k_perp, k_par)``."""
+def _filtered(cube: xr.DataArray, gain: ModeFunction, step: str, **facts: float) -> xr.DataArray:
+    """Multiply a cube's modes by ``gain(k_perp, k_par)``, and record that step."""
     aligned = AlignedCubes([cube])
     values = modes.filtered(aligned.modes(), aligned.grid, gain)
-    return aligned.cube(values, aligned.comoving_attrs())
+    return aligned.cube(values, with_step(aligned.comoving_attrs(), step, **facts))
 
 
 def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:

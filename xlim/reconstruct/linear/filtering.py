@@ -17,6 +17,7 @@ from xlim.cube.attributes import units_of
 from xlim.cube.bins import bin_dims, stored_axes, without_bins
 from xlim.cube.dataset import tracers_of
 from xlim.cube.matching import common_cosmology, require_same_extras
+from xlim.cube.processing import with_step
 from xlim.cube.quantities import conversion
 from xlim.cube.units import unit_area
 from xlim.fourier.binning import Binning
@@ -129,7 +130,10 @@ def reconstruction(
     if subtract:
         table = np.eye(1, len(aligned.cubes)) - table
     values = modes.combine(table, _response(aligned, filter))
-    return aligned.cube(values[..., 0, :, :, :], aligned.comoving_attrs())
+    attrs = aligned.comoving_attrs()
+    return aligned.cube(
+        values[..., 0, :, :, :], attrs if subtract else with_step(attrs, "apply_filter")
+    )
 
 
 def spanning(aligned: AlignedCubes, other: xr.Dataset | xr.DataArray, core: Any) -> AlignedCubes:

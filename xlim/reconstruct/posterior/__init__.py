@@ -18,6 +18,7 @@ from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import units_of
 from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
+from xlim.cube.processing import with_step
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.models.noise import Noise
@@ -236,7 +237,7 @@ def _solved(
 
 def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, solved: Solved) -> xr.Dataset:
     mean, samples, error, iterations, residual, repair = solved
-    attrs, extra = aligned.comoving_attrs(), tuple(aligned.extra)
+    attrs, extra = with_step(aligned.comoving_attrs(), "apply_filter"), tuple(aligned.extra)
     result = xr.Dataset(
         {"reconstruction": aligned.cube(mean, attrs)}, attrs={DEFAULT_CUBE: "reconstruction"}
     )

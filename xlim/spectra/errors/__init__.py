@@ -12,7 +12,6 @@ from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
-from xlim._warning import warn
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.cube.bins import OTHER, covering, other_coords
