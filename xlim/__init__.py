@@ -13,7 +13,7 @@ from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
 from xlim.foregrounds.removal import foreground_modes, remove_foregrounds
 from xlim.inference.amplitude import chi_squared, fit_amplitude
-from xlim.inference.bands import band_powers
+from xlim.inference.deconvolution import band_powers
 from xlim.inference.expected import expected_spectrum
 from xlim.inference.injection import measure_transfer
 from xlim.inference.power import correlation, cross_spectrum, power_spectrum, split_spectrum

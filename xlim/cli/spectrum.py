@@ -11,7 +11,7 @@ import xarray as xr
 from xlim.cli import arguments, inputs, outputs
 from xlim.cube.bins import bin_dims
 from xlim.inference.amplitude import chi_squared, fit_amplitude
-from xlim.inference.bands import band_powers
+from xlim.inference.deconvolution import band_powers
 from xlim.inference.expected import expected_spectrum
 from xlim.inference.power import measured
 from xlim.io.opening import open_dataset

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlim._provenance import recorded
 from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
-from xlim.inference.models import TransferLike, check_transfer, model_function, transfer_function
+from xlim.inference.sky_model import TransferLike, check_transfer, model_function, transfer_function
 from xlim.inference.window import Sky, responses, sky_grid_of
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.measurement import crossing_of

@@ -29,7 +29,7 @@ from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
 from xlim.fourier.rings import off_origin
-from xlim.inference.models import model_function
+from xlim.inference.sky_model import model_function
 from xlim.observe.convolution import convolve_beam
 from xlim.options import positive_integer
 from xlim.spectra.layout import SpectrumLayout, power_units, weight_arrays

@@ -26,8 +26,8 @@ from xlim.fourier.binning import Binning, Legendre
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.rings import Axes, Rings, bin_numbers, off_origin, rings_of
+from xlim.models.beams import beam_variances, damping
 from xlim.models.noise import Noise
-from xlim.models.response import beam_variances, damping
 from xlim.models.transfer import MeasuredShare
 from xlim.spectra.errors import effective_volume
 from xlim.spectra.layout import SpectrumLayout

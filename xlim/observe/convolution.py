@@ -23,7 +23,7 @@ from xlim.cube.processing import with_step
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
 from xlim.fourier.checks import no_data
-from xlim.models.response import convolution_facts, pixel_steps, pixel_variances
+from xlim.models.beams import convolution_facts, pixel_steps, pixel_variances
 
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.

@@ -19,8 +19,8 @@ from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
 from xlim.fourier.grid import ModeFunction
+from xlim.models.beams import beam_variances, damping
 from xlim.models.noise import Noise
-from xlim.models.response import beam_variances, damping
 from xlim.observe.transfer import power_share, root_of
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel

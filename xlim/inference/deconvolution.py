@@ -18,10 +18,10 @@ from xlim.cube.bins import covering
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import Axes, bin_means, bin_numbers, rings_of
-from xlim.inference.models import TransferLike, check_transfer, transfer_function
 from xlim.inference.power import spectrum_of
+from xlim.inference.sky_model import TransferLike, check_transfer, transfer_function
 from xlim.inference.window import Sky, responses, sky_grid_of
-from xlim.models.response import beam_variances, damping
+from xlim.models.beams import beam_variances, damping
 from xlim.models.tables import opened
 from xlim.spectra.errors import BinErrors, Method, bin_errors, with_errors
 from xlim.spectra.layout import SpectrumLayout
