@@ -13,7 +13,8 @@ from xlim.cube.tracers import stack_tracers
 from xlim.cube.units import to_units
 from xlim.foregrounds.removal import foreground_modes, remove_foregrounds
 from xlim.inference.amplitude import chi_squared, fit_amplitude
-from xlim.inference.deconvolution import band_powers
+from xlim.inference.bands import band_powers
+from xlim.inference.estimator import SpectrumEstimator, estimator
 from xlim.inference.expected import expected_spectrum
 from xlim.inference.injection import measure_transfer
 from xlim.inference.power import correlation, cross_spectrum, power_spectrum, split_spectrum
@@ -52,6 +53,7 @@ __all__ = [
     "Beam",
     "Geometry",
     "PowerModel",
+    "SpectrumEstimator",
     "XlimWarning",
     "__version__",
     "add_noise",
@@ -69,6 +71,7 @@ __all__ = [
     "cut",
     "design_filter",
     "difference",
+    "estimator",
     "expected_spectrum",
     "find_peaks",
     "fit_amplitude",

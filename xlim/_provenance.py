@@ -27,18 +27,18 @@ def recorded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     @functools.wraps(function)
     def recording(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         result, given = function(*args, **kwargs), signature.bind(*args, **kwargs).arguments
-        earlier = getattr(next(iter(given.values())), "attrs", {}).get(MADE_BY, "")
-        shown = ", ".join(f"{k}={_brief(v)}" for k, v in given.items() if v is not None)
-        line = f"xlim {__version__}: {function.__name__}({shown})"
-        result.attrs = result.attrs | {MADE_BY: f"{earlier}\n{line}".lstrip()}
+        first = next(iter(given.values()))
+        earlier = getattr(first, "_made_by", None) or getattr(first, "attrs", {}).get(MADE_BY, "")
+        result.attrs = result.attrs | {MADE_BY: after_call(earlier, function.__name__, given)}
         return result
 
     return recording
 
 
-def came_from(result: xr.DataArray, function: str) -> bool:
-    """Return whether a function is among those that made a result."""
-    return f": {function}(" in str(result.attrs.get(MADE_BY, ""))
+def after_call(earlier: str, name: str, given: Mapping[str, Any]) -> str:
+    """Return a record with one more line."""
+    shown = (f"{key}={_brief(v)}" for key, v in given.items() if v is not None and key != "self")
+    return f"{earlier}\nxlim {__version__}: {name}({', '.join(shown)})".lstrip()
 
 
 def _brief(value: Any) -> str:

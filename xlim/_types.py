@@ -35,4 +35,6 @@ Bins: TypeAlias = "AxisBins | Mapping[str, AxisBins]"
 Names: TypeAlias = str | Sequence[Hashable] | None
 Seed: TypeAlias = "int | np.random.Generator | None"
 PathLike: TypeAlias = str | os.PathLike[str]
+Errors: TypeAlias = Literal["modes", "window", "jackknife"] | str
+Multipoles: TypeAlias = Sequence[int] | None
 SkyKind: TypeAlias = Literal["flat", "curved"]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlim.cube import beam, cutting, geometry, metadata, units
 from xlim.foregrounds import removal
-from xlim.inference import amplitude, deconvolution, expected, injection, power
+from xlim.inference import amplitude, bands, estimator, expected, injection, power
 from xlim.io.fits import writer as fits_writer
 from xlim.io.netcdf import writing
 from xlim.observe import coadding, convolution, fluxes, gridding, mean, noise, stacking, transfer
@@ -91,8 +91,9 @@ class _CubeAccessor(_Accessor):
     cross_spectrum = _method(power.cross_spectrum)
     split_spectrum = _method(power.split_spectrum)
     correlation = _method(power.correlation)
+    estimator = _method(estimator.estimator)
     expected_spectrum = _method(expected.expected_spectrum)
-    band_powers = _method(deconvolution.band_powers)
+    band_powers = _method(bands.band_powers)
     coadd = _method(coadding.coadd)
     difference = _method(coadding.difference)
     foreground_modes = _method(removal.foreground_modes)

@@ -6,7 +6,7 @@ The checks are in the order of an analysis: the maps, their noise, models, spect
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -15,10 +15,9 @@ from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim._warning import warn
+from xlim.cube.processing import ProcessingStep, described
 from xlim.fourier.checks import ROUND_FILL_VALUES
-from xlim.fourier.grid import ModeFunction
 from xlim.fourier.lattice import Lattice
-from xlim.models.tables import PowerTable
 
 DETECTION = 3.0  # sigma
 _THREE_SIGMA = 0.00135
@@ -151,21 +150,56 @@ def check_noise_power(noise: Numbers, total: Numbers) -> None:
         )
 
 
-def check_table_ends(
-    model: ModeFunction,
-    name: str,
-    in_bins: Callable[[ModeFunction], Numbers],
-    used: Numbers | bool = True,
-) -> None:
-    """Notice a table that stops short, by whether its values ``in_bins`` rest on a guess."""
-    if not isinstance(model, PowerTable) or (continued := model.continued()) is None:
-        return
-    held, sloping = in_bins(model), in_bins(continued)
-    if (used & (np.abs(sloping - held) > _GUESSED * np.abs(held))).any():
-        lowest, highest = model.k_range
+def check_table_ends(held: Numbers, sloping: Numbers, k_range: Sequence[float], name: str) -> None:
+    """Notice bins that depend on whether a short table is held at its ends, or slopes on."""
+    if (np.abs(sloping - held) > _GUESSED * np.abs(held)).any():
         warn(
-            f"{name} is a table from k = {lowest:.3g} to {highest:.3g} 1/Mpc, but modes beyond "
-            "that count too. They take its first or last value, which is only a guess. Extend it."
+            f"{name} is a table from k = {k_range[0]:.3g} to {k_range[1]:.3g} 1/Mpc, but modes "
+            "beyond that count too. They take its first or last value, which is only a guess. "
+            "Extend it."
+        )
+
+
+def check_steps_modelled(unknown: Sequence[ProcessingStep]) -> None:
+    """Notice steps that took signal from a cube, and that only a transfer function can describe."""
+    if unknown:
+        warn(
+            Advice(
+                f"The cube's cleaning or filtering, by {described(unknown)}, took signal too. That "
+                "signal loss is not allowed for. Give ",
+                Fix.SET_TRANSFER,
+                ".",
+            )
+        )
+
+
+def check_channel_means_current(is_stale: bool) -> None:
+    """Notice channel means that were taken before the map was cut or joined."""
+    if is_stale:
+        warn(
+            Advice(
+                "Each channel's mean was removed over another footprint, so the model cannot say "
+                "how much of the lowest k_perp is left. Remove them again with ",
+                Fix.SUBTRACT_CHANNEL_MEANS,
+                ".",
+            )
+        )
+
+
+def report_smoothing_left_to_transfer() -> None:
+    """Say which of two meanings a function has been given."""
+    warn(
+        "The cube has been smoothed, and the transfer function is taken to include that. If it "
+        "does not, multiply it by the smoothing. With no transfer=, the model includes it."
+    )
+
+
+def check_line_of_sight(bin_dims: Sequence[str], is_narrow: bool) -> None:
+    """Notice cylindrical bins on a wide field."""
+    if len(bin_dims) > 1 and not is_narrow:
+        warn(
+            "Cylindrical bins take one line of sight for the whole field, which is too wide for "
+            "that. Use multipoles, which follow each voxel's own."
         )
 
 

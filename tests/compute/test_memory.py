@@ -60,6 +60,7 @@ FUNCTIONS = {
     "cross_spectrum": lambda f: f.a.lim.cross_spectrum(f.b, **BINS),
     "cut": lambda f: f.two.lim.cut(dec=(52, None)),
     "difference": lambda f: f.splits.lim.difference("split", noise=f.sigma),
+    "estimator": lambda f: f.a.lim.estimator(weights=f.weights, **BINS).measure(f.b, errors=None),
     "expected_spectrum": lambda f: f.a.lim.expected_spectrum(1.0, noise=f.sigma, **BINS),
     "find_peaks": lambda f: f.a.lim.find_peaks(2),
     "fit_covariance": lambda f: f.two.lim.fit_covariance("a", signal_power=1.0),
@@ -95,6 +96,9 @@ CHAINS = {
     "foregrounds, cross": lambda f: xlim.cross_spectrum(
         *(cube.lim.remove_foregrounds(1) for cube in (f.a, f.b)), weights=f.weights, **BINS
     ),
+    "estimator, more maps": lambda f: f.a.lim.estimator(other=f.b, **BINS).measure(other=f.c),
+    "estimator, fit": lambda f: f.a.lim.subtract_mean().lim.estimator(**BINS).fit(1, noise=f.sigma),
+    "estimator, matrix": lambda f: f.splits.lim.estimator(splits="split", **BINS).window_matrix(),
     "mean, coadd, spectrum": lambda f: weighted_spectrum(coadded(f.splits, f.split_sigma)),
     "coadd, lcb": lambda f: lcb(
         xlim.stack_tracers({"a": coadded(f.splits, f.sigma).intensity, "b": f.b})
@@ -113,7 +117,10 @@ SMALL = "It takes or gives spectra and tables, whose size does not follow the cu
 NO_VALUES = "It reads no voxel."
 EXCUSED = {
     **dict.fromkeys(["LINES", "Beam", "Geometry", "XlimWarning", "__version__"], "No function."),
-    **dict.fromkeys(["beam", "geometry", "model_covariance", "set_options"], NO_VALUES),
+    "SpectrumEstimator": "Its methods are tested under estimator.",
+    **dict.fromkeys(
+        ["PowerModel", "beam", "geometry", "model_covariance", "set_options"], NO_VALUES
+    ),
     **dict.fromkeys(["chi_squared", "design_filter", "fit_amplitude", "match_peaks"], SMALL),
     **dict.fromkeys(["read_catalog", "read_power", "signal_to_noise"], SMALL),
     **dict.fromkeys(["fit_sources", "mock"], "It works in memory, as the manual says."),

@@ -5,12 +5,17 @@ import pytest
 import scipy
 
 from tests.support import noise
-from xlim.inference.likelihood import FIXED_ERRORS, Bins
+from xlim.inference.likelihood import BinCovariance, GaussianLikelihood
 from xlim.spectra.errors.jackknife import covariance_of
 
 
+def fit_of(power, *covariance):
+    ones = np.ones(len(power))
+    return GaussianLikelihood(power, ones, BinCovariance(*covariance), rescale=None).fit(ones)
+
+
 def test_with_fixed_errors_the_limit_is_the_normal_distributions():
-    fit = Bins.of(np.full(4, 3.0), np.ones(4), np.eye(4), FIXED_ERRORS, np.inf).fit(np.ones(4))
+    fit = fit_of(np.full(4, 3.0), np.eye(4))
     assert fit.upper_limit == pytest.approx(scipy.stats.norm(3, 0.5).ppf(0.95))
 
 
@@ -18,9 +23,7 @@ def test_a_covariance_from_few_patches_leaves_the_error_and_chi_squared_right():
     count, freedom = 6, 20
     fits = np.array(
         [
-            Bins.of(power, np.ones(count), rest.T @ rest / freedom, FIXED_ERRORS, freedom).fit(
-                np.ones(count)
-            )
+            fit_of(power, rest.T @ rest / freedom, freedom + 1)
             for power, rest in zip(
                 noise((1500, count)), noise((1500, freedom, count), 1), strict=True
             )

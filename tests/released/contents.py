@@ -56,6 +56,8 @@ def _attributes(owner, attrs):
         if is_json or isinstance(value, dict):
             inner = json.loads(value) if is_json else value
             contents |= _attributes(owner, {f"{key}.{k}": each for k, each in inner.items()})
+        elif isinstance(value, list) and any(isinstance(each, dict) for each in value):
+            contents |= _attributes(owner, {f"{key}.{n}": each for n, each in enumerate(value)})
         elif key not in _PROVENANCE:
             contents[f"{owner}@{key}"] = _array(value)
     return contents

@@ -11,13 +11,11 @@ import xarray as xr
 from xlim.cli import arguments, inputs, outputs
 from xlim.cube.bins import bin_dims
 from xlim.inference.amplitude import chi_squared, fit_amplitude
-from xlim.inference.deconvolution import band_powers
-from xlim.inference.expected import expected_spectrum
-from xlim.inference.power import measured
+from xlim.inference.estimator import estimator
 from xlim.io.opening import open_dataset
 from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
-from xlim.spectra.measurement import crossing_of
+from xlim.spectra import errors
 from xlim.spectra.per_bin import per_bin
 
 SUMMARY = "measure a power spectrum, and fit a model or run a null test"
@@ -50,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("inference")
     group.add_argument(
         "--errors",
-        choices=["modes", "window", "jackknife"],
+        choices=errors.kinds(),
         help="default: window with any other option of this group, and otherwise modes",
     )
     group.add_argument("--patches", type=int, metavar="N", help="for the jackknife")
@@ -59,6 +57,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--band-powers", action="store_true", help="undo the mask and the beam")
     group.add_argument(
         "--transfer", metavar="FILE", help="from xlim clean, to allow for lost signal"
+    )
+    group.add_argument(
+        "--pixel-window",
+        action="store_true",
+        help="allow for the average over each voxel, as a real map needs",
     )
     arguments.add_k_range(group, "fit or test only these bins")
     arguments.add_metadata(parser)
@@ -84,15 +87,24 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(
             "--transfer is for --model or --band-powers. A raw spectrum is as observed."
         )
+    if args.pixel_window and not (args.model or args.band_powers):
+        raise ValueError("--pixel-window is for --model or --band-powers.")
     survey["transfer"] = open_dataset(args.transfer) if args.transfer else None
-    spectrum = _spectrum(cube, survey, noise, args)
+    measuring = estimator(
+        cube, **survey, multipoles=args.multipoles, pixel_window=args.pixel_window
+    )
+    kind: Any = args.errors or (
+        "window" if args.model or args.null or args.band_powers else "modes"
+    )
     template, floor = model, None
-    if not args.band_powers:
-        survey["multipoles"] = args.multipoles
+    if args.band_powers:
+        spectrum = measuring.band_powers(noise=noise, errors=kind, patches=args.patches).compute()
+    else:
+        spectrum = measuring.measure(errors=kind, patches=args.patches).compute()
         if model is not None:
-            template = expected_spectrum(cube, model, **survey).compute()
+            template = measuring.expected(model).compute()
         if noise is not None and (args.model or args.null):
-            floor = expected_spectrum(cube, 0, noise=noise, **survey).compute()
+            floor = measuring.expected(0, noise=noise).compute()
     print(outputs.as_table(spectrum).to_string(index=False, float_format="{:.6g}".format))
     test = {"k_range": args.k_range, "noise_power": floor}
     if args.null:
@@ -136,24 +148,6 @@ def _survey(
         "sky": args.sky or "flat",
         "weights": (weights, None) if args.cross and weights is not None else weights,
     }
-
-
-def _spectrum(
-    cube: xr.DataArray, survey: dict[str, Any], noise: xr.DataArray | None, args: argparse.Namespace
-) -> xr.Dataset:
-    errors: Any = args.errors or (
-        "window" if args.model or args.null or args.band_powers else "modes"
-    )
-    if args.band_powers:
-        return band_powers(
-            cube, **survey, noise=noise, errors=errors, patches=args.patches
-        ).compute()
-    crossing = crossing_of(
-        cube, survey["other"], survey["splits"], survey["weights"], survey["sky"]
-    )
-    return measured(
-        crossing, survey["bins"], survey["average_over"], errors, args.patches, args.multipoles
-    ).compute()
 
 
 def _print(title: str, result: xr.Dataset) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from xlim._deferred import dask
+
 Dims = Sequence[Hashable]
 
 
@@ -35,3 +37,9 @@ def on_each_field(
         dask_gufunc_kwargs={"output_sizes": {d: n for each in outputs for d, n in each.items()}},
     )
     return list(results) if len(outputs) > 1 else [results]
+
+
+def computed(results: Sequence[Any]) -> Sequence[Any]:
+    """Compute any lazy results together, so that they share their work."""
+    is_lazy = any(getattr(each, "chunks", None) for each in results)
+    return dask.compute(*results) if is_lazy else results

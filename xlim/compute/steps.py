@@ -84,6 +84,27 @@ class Step:
         return chunks
 
 
+def per_field(kernel: Callable[..., Nested], takes: Sequence[str], gives: Any) -> Step:
+    """Return the step of a kernel that is written for one field, with one array an argument."""
+    return Step(
+        functools.partial(_each_field, kernel, [len(t.split()) for t in takes]), takes, gives
+    )
+
+
+def _each_field(kernel: Callable[..., Nested], ranks: list[int], *arguments: Nested) -> Nested:
+    arrays = leaves(arguments)
+    batch = np.broadcast_shapes(
+        *(a.shape[: a.ndim - n] for a, n in zip(arrays, ranks, strict=True))
+    )
+    whole = [
+        np.broadcast_to(a, batch + a.shape[a.ndim - n :])
+        for a, n in zip(arrays, ranks, strict=True)
+    ]
+    results = [kernel(*(each[field] for each in whole)) for field in np.ndindex(batch)]
+    parts = zip(*map(leaves, results), strict=True)
+    return filled(results[0], (np.reshape(each, batch + np.shape(each[0])) for each in parts))
+
+
 def _labelled(argument: Nested, axes: str) -> list[tuple[Array, tuple[str, ...]]]:
     named = axes.split()
     return [(a, (*_field_labels(a.ndim - len(named)), *named)) for a in leaves(argument)]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xlim._types import Array, Names, SkyKind
 from xlim.cube.attributes import cosmology_of, describe, inherited
-from xlim.cube.axes import find_axes
+from xlim.cube.axes import find_axes, labels_of
 from xlim.cube.bare import unwrapped
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry
@@ -23,10 +23,14 @@ from xlim.fourier.weighting import Maps
 
 
 class AlignedCubes:
-    """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x)."""
+    """Cubes on one grid, seen as arrays shaped (*extra, line of sight, y, x).
 
-    def __init__(self, cubes: Sequence[xr.DataArray], sky: SkyKind = "flat") -> None:
-        self._sky_kind, self.axes = sky_named(sky), find_axes(cubes[0])
+    The ``sky`` is named, or is the geometry that other cubes of these voxels have worked out.
+    """
+
+    def __init__(self, cubes: Sequence[xr.DataArray], sky: SkyKind | SkyGeometry = "flat") -> None:
+        self._sky = sky if isinstance(sky, SkyGeometry) else sky_named(sky)
+        self.axes = find_axes(cubes[0])
         cubes = [unwrapped(cube) for cube in cubes]
         self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
         self.first = self.cubes[0]
@@ -47,7 +51,9 @@ class AlignedCubes:
 
     @functools.cached_property
     def sky(self) -> SkyGeometry:
-        return self._sky_kind.of(self.first, self.axes)
+        return (
+            self._sky if isinstance(self._sky, SkyGeometry) else self._sky.of(self.first, self.axes)
+        )
 
     @property
     def geometry(self) -> Geometry:
@@ -58,16 +64,17 @@ class AlignedCubes:
         """That of the modes, which may be larger than the cube."""
         return self.sky.grid
 
-    def on_same_sky(self, cubes: Sequence[xr.DataArray]) -> AlignedCubes:
-        """Align other cubes of these voxels, without working out their geometry again."""
-        aligned = AlignedCubes(cubes, self._sky_kind.name)
-        aligned.sky = self.sky
-        return aligned
-
     @property
     def names(self) -> tuple[str, ...]:
         """How messages name each cube."""
         return tuple(describe(cube) for cube in self.cubes)
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """Whether each axis runs towards larger distances and angles (1), or the other way (-1)."""
+        steps = (np.diff(labels_of(self.first, axis.name)[:2]).sum() for axis in self.axes.all)
+        along, *across = (-1 if step < 0 else 1 for step in steps)
+        return -along if self.axes.los.kind == "frequency" else along, *across
 
     @property
     def arrays(self) -> list[Array]:
@@ -120,6 +127,36 @@ class AlignedCubes:
     def comoving_attrs(self) -> dict[str, Any]:
         """Return the first cube's attributes, with the cosmology that a comoving result used."""
         return inherited(self.first) | {"cosmology": cosmology_of(self.first)}
+
+
+class Splits(NamedTuple):
+    """The entries of some dimensions, each of which is a cube of the same sky."""
+
+    shape: tuple[int, ...]
+    places: list[dict[Hashable, int]]
+
+    @classmethod
+    def of(cls, cube: xr.DataArray, dims: Names) -> Splits:
+        whole = AlignedCubes([cube])
+        names = whole.pooled_dims(dims)
+        shape = tuple(whole.extra[dim] for dim in names)
+        return cls(shape, [dict(zip(names, each, strict=True)) for each in np.ndindex(shape)])
+
+    def first(self, cube: xr.DataArray) -> xr.DataArray:
+        """Return one split, which has the grid and the other dimensions of them all."""
+        return cube.isel(self.places[0], drop=True)
+
+    def arrays(self, aligned: AlignedCubes, values: xr.DataArray) -> list[Array]:
+        """Return each split's part of a cube, or of its weights or noise."""
+        dims = list(self.places[0])
+        whole, before = aligned.array(values, (*dims, *aligned.axes.dims)), len(aligned.extra)
+        lengths = whole.shape[before : before + len(dims)]
+        return [
+            whole[
+                (slice(None),) * before + tuple(i % n for i, n in zip(place, lengths, strict=True))
+            ]
+            for place in np.ndindex(self.shape)
+        ]
 
 
 def grid_of(cube: xr.DataArray | xr.Dataset) -> AlignedCubes:

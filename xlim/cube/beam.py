@@ -114,7 +114,7 @@ def beam_matrices(given: BeamLike, cube: xr.DataArray, axes: Axes, name: str) ->
     return matrices * (reference / frequencies_of(cube, axes.los))[:, None, None] ** 2
 
 
-def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
+def recorded_beam(cube: xr.DataArray, axes: Axes, *, warns: bool = True) -> Numbers | None:
     """Return the beam in a cube's attributes, for the channels that the cube has now."""
     attrs = cube.attrs
     if "beam_major" not in attrs:
@@ -122,7 +122,8 @@ def recorded_beam(cube: xr.DataArray, axes: Axes) -> Numbers | None:
     matrices = _stored_matrices(attrs, axes)
     key = next((key for key in _PLACES if key in attrs), None)
     if key is None and len(matrices) == 1:
-        _warn_if_joined(cube, axes)
+        if warns:
+            _warn_if_joined(cube, axes)
         return matrices
     wanted = (frequencies_of if key == "beam_frequencies" else base_labels)(cube, axes.los)
     known = stored_numbers(attrs, key, sizes=None) if key else np.array([])

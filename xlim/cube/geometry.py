@@ -168,7 +168,8 @@ def _on_sky(band: Band, sky: SkyGrid, cosmology_text: str) -> Geometry:
     stretch = np.append(across[1:] / across[0], np.abs(np.diff(distances)[::2]) / depth)
     distortion = max(float(np.abs(stretch - 1).max()), sky.distortion())
     height, width = across[0] * np.radians(sky.pixel_size())
-    sizes = (float(depth), float(height), float(width))
+    # Equal pixels at different places differ by rounding, and xarray would not align their spectra.
+    sizes = (float(depth), float(f"{height:.10g}"), float(f"{width:.10g}"))
     if not (height > 0 and width > 0):
         raise ValueError("The central pixel has no size on the sky. Check the sky axes' steps.")
     return Geometry((band.size, *sky.shape), sizes, band.central_redshift, distortion)

@@ -175,7 +175,11 @@ def _relabelled(cube: xr.DataArray, reference: xr.DataArray, *, by_redshift: boo
         for name, v in cube.coords.variables.items()
         if not (v.ndim == 1 and v.dims[0] in names) or SHOT_NOISE_TAG in v.attrs
     }
-    return xr.DataArray(variable, coords | grid, name=cube.name)
+    relabelled = xr.DataArray(variable, coords | grid, name=cube.name)
+    if not one_line and "beam_frequencies" in cube.attrs:  # a beam table follows its channels
+        ratio = np.mean(frequencies_of(relabelled, ours.los) / frequencies_of(cube, theirs.los))
+        relabelled.attrs["beam_frequencies"] = ratio * np.asarray(cube.attrs["beam_frequencies"])
+    return relabelled
 
 
 def _tolerance(

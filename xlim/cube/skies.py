@@ -28,13 +28,14 @@ from xlim.cube.sky import SkyGrid, sky_grid, unit_vectors
 from xlim.cube.spectral import channel_edges, redshifts_of
 from xlim.fourier.binning import Binning, Legendre
 from xlim.fourier.grid import Grid, ModeFunction, scale
-from xlim.fourier.modes import Modes, filtered, plain_modes, window_overlaps
+from xlim.fourier.modes import Modes, Pencils, filtered, plain_modes, window_sums
 from xlim.fourier.nufft import CurvedTransform, LightCone, Plan
 from xlim.fourier.operators import CovarianceOperator, CurvedCovariance, FlatCovariance
-from xlim.fourier.products import AllPairs, DisjointPairs, Mixed
+from xlim.fourier.products import Mixed, Plain
 from xlim.fourier.transform import FlatBox
-from xlim.fourier.weighting import Maps
+from xlim.fourier.weighting import Maps, WindowSums
 from xlim.fourier.white_noise import add_white_noise
+from xlim.fourier.windowed import Window, masked_like, windowed_modes
 
 MOCK_STREAM = 103
 _NO_MIDDLE = 0.1  # the mean direction of nearly the whole sky is shorter
@@ -67,12 +68,7 @@ class SkyGeometry(abc.ABC):
 
     @abc.abstractmethod
     def multipole_sums(
-        self,
-        modes: Modes,
-        maps: Maps,
-        binning: Binning,
-        products: AllPairs | DisjointPairs,
-        order: int,
+        self, modes: Pencils, binning: Binning, products: Plain, order: int
     ) -> Array:
         """Do as `Modes.reduce`, with the weight ``(2 l + 1) L_l(mu)`` for each mode."""
 
@@ -83,6 +79,16 @@ class SkyGeometry(abc.ABC):
     @abc.abstractmethod
     def draw(self, zeros: Array, gains: Sequence[ModeFunction], seed: int) -> list[Array]:
         """Filter one draw of white noise by each gain, and read it at the voxels of ``zeros``."""
+
+    def windowed_modes(
+        self, values: Sequence[Array], window: Window, names: Sequence[str]
+    ) -> Pencils:
+        """Transform further cubes through a window that is known."""
+        return self.modes(Maps(masked_like(values, window, names), window.weights), names)
+
+    def attrs(self) -> dict[str, str]:
+        """Return what a spectrum records of its sky."""
+        return {"sky": self.name}
 
     def padding(self, cube: xr.DataArray, periodic: bool | None, padding: QuantityLike) -> float:
         """Return the gap, in Mpc, between the opposite faces of the box."""
@@ -112,9 +118,10 @@ class SkyGeometry(abc.ABC):
         """Return windows in the box, with every line of sight along its first axis."""
         return windows
 
-    def window_overlaps(self, windows: Sequence[Array], count: int) -> tuple[Array, Array]:
-        """Return the sums of ``v w_i w_j`` and ``v (w_i w_j)^2``, from windows that are ``v w``."""
-        return window_overlaps(windows, count)
+    def window_sums(self, windows: Sequence[Array], count: int) -> tuple[WindowSums, Array]:
+        """From windows ``v w``, return the sums that `Modes` has, and that of ``v (w_i w_j)^2``."""
+        sums = window_sums(windows, count)
+        return sums, sums.squared_weights
 
 
 class FlatSky(SkyGeometry):
@@ -132,13 +139,16 @@ class FlatSky(SkyGeometry):
     def modes(self, maps: Maps, names: Sequence[str], joint: bool = False) -> Modes:
         return Modes(maps, names, FlatBox(self.grid), joint)
 
+    def windowed_modes(
+        self, values: Sequence[Array], window: Window, names: Sequence[str]
+    ) -> Pencils:
+        return windowed_modes(values, window, names, FlatBox(self.grid))
+
+    def attrs(self) -> dict[str, str]:
+        return {}
+
     def multipole_sums(
-        self,
-        modes: Modes,
-        maps: Maps,
-        binning: Binning,
-        products: AllPairs | DisjointPairs,
-        order: int,
+        self, modes: Pencils, binning: Binning, products: Plain, order: int
     ) -> Array:
         return modes.reduce(dataclasses.replace(binning, mode_weight=Legendre(order)), products)
 
@@ -175,15 +185,11 @@ class CurvedSky(SkyGeometry):
         return Modes(maps, names, transform, joint, volumes=self.voxel_volumes(maps.dtype))
 
     def multipole_sums(
-        self,
-        modes: Modes,
-        maps: Maps,
-        binning: Binning,
-        products: AllPairs | DisjointPairs,
-        order: int,
+        self, modes: Pencils, binning: Binning, products: Plain, order: int
     ) -> Array:
         # Yamamoto's estimator: each cube's plain transform, times one with the Legendre weight.
-        twice, count = Maps(*([*part, *part] for part in maps)), len(modes.names)
+        assert isinstance(modes, Modes)
+        twice, count = Maps(*([*part, *part] for part in modes.maps)), len(modes.names)
         both = self.modes(twice, [*modes.names] * 2, modes.joint, (0,) * count + (order,) * count)
         return (2 * order + 1) * both.reduce(binning, Mixed(products))
 
@@ -239,12 +245,12 @@ class CurvedSky(SkyGeometry):
         gaps += [(0, n - m) for n, m in zip(self.grid.shape, self.geometry.shape, strict=True)]
         return [np.pad(self.times_volume(each, -0.5), gaps) for each in windows]
 
-    def window_overlaps(self, windows: Sequence[Array], count: int) -> tuple[Array, Array]:
+    def window_sums(self, windows: Sequence[Array], count: int) -> tuple[WindowSums, Array]:
         first, second = (
-            window_overlaps([self.times_volume(each, power) for each in windows], count)
+            window_sums([self.times_volume(each, power) for each in windows], count)
             for power in (-0.5, -0.75)
         )
-        return first[0], second[1]
+        return first, second.squared_weights
 
 
 def sky_named(name: SkyKind) -> type[FlatSky | CurvedSky]:

@@ -83,9 +83,10 @@ class Planes:
         along_x = planes.reshape(len(lags) * ny, nx) @ self._x[:, :nx].T
         return self._y[:, :ny] @ along_x.reshape(len(lags), ny, len(self._x))
 
-    def to_profiles(self, planes: Numbers) -> Numbers:
-        """Return ``sum planes(d) exp(i k.d)`` across the sky, added up in rings: (lag, ring)."""
-        across = (self._y.T @ (planes @ self._x)).reshape(len(planes), -1)
+    def to_profiles(self, planes: Numbers, factor: Numbers | None = None) -> Numbers:
+        """Return ``factor sum planes(d) exp(i k.d)`` across the sky, by rings: (lag, ring)."""
+        across = self._y.T @ (planes @ self._x)
+        across = (across if factor is None else across * factor).reshape(len(planes), -1)
         return np.add.reduceat(across.take(self._by_ring, axis=1), self._starts, axis=1)
 
     def to_table(self, profiles: Numbers, lags: Numbers) -> Numbers:

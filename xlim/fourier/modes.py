@@ -15,55 +15,21 @@ from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.nested import mapped, may_overwrite, sees_every_field
 from xlim.compute.steps import Output, Step
-from xlim.fourier import depth_pass, sky_pass
+from xlim.fourier import checksum, depth_pass, sky_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.products import Products
 from xlim.fourier.transform import FlatBox, Transform
-from xlim.fourier.weighting import Maps, Overlaps, Sums
+from xlim.fourier.weighting import Maps, Overlaps, Sums, WindowSums
 
 
-class Modes:
-    """The transforms of cubes, which messages call by their ``names``, with their `Overlaps`.
+class Pencils:
+    """Cubes that have been transformed across the sky: (..., cube, z, k_y, k_x)."""
 
-    With ``joint`` every cube takes the geometric mean of all their weights and masks. A
-    ``find_offsets`` finds offsets (..., cube, z) to take from unweighted cubes' channels. Voxels of
-    unequal ``volumes`` count by those in the mean and the overlaps.
-    """
-
-    def __init__(
-        self,
-        maps: Maps,
-        names: Sequence[str],
-        transform: Transform,
-        joint: bool = False,
-        find_offsets: Callable[[blocks.Blocks, Sums], Array] | None = None,
-        volumes: Numbers | None = None,
-    ) -> None:
-        self.names, self._transform, self._width = names, transform, maps.shape[-1]
+    def __init__(self, modes: Array, transform: Transform) -> None:
+        self.pencils, self._transform = blocks.pencils(modes), transform
         self._finish: depth_pass.Finish = transform.finish
-        self._planes = "z" if transform.by_channel else "k_z"
-        self._dtype = np.result_type(*(cube.dtype for cube in maps.values))
-
-        whole, self.joint = not transform.by_channel, joint
-        self.slabs = blocks.slabs(
-            maps if volumes is None else maps.times(np.sqrt(volumes)), whole=whole
-        )
-        self.channels = by_volume = channel_sums(self.slabs, names, joint=joint)
-        if volumes is not None:
-            by_volume = channel_sums(
-                blocks.slabs(maps.times(volumes), whole=whole), names, joint=joint
-            )
-        self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), by_volume)
-        offsets = (
-            find_offsets(self.slabs, self.channels) if find_offsets else 0 * self.channels.total
-        )
-        kernel = partial(sky_pass.forward, transform=transform, joint=joint)
-        forward = Step(kernel, ["z y x", "cube z", "cube z", "cube"], self._sky_modes())
-        sky = forward(self.slabs, self.channels, offsets, self.fields)
-        self.overlaps: Overlaps = sky.overlaps
-        self.pencils, self._missing = blocks.pencils(sky.modes), sky.missing
 
     def reduce(self, binning: Binning, products: Products, *, keep: bool = False) -> Array:
         """Return the cubes' ``products``, summed over each bin's modes: (..., product, bin).
@@ -82,6 +48,49 @@ class Modes:
         return Step(kernel, ["cube z k_y k_x", "k_y"], sums)(
             self.pencils, np.arange(modes.shape[-2])
         )
+
+
+class Modes(Pencils):
+    """The transforms of cubes, which messages call by their ``names``, with their `Overlaps`.
+
+    With ``joint`` every cube takes the geometric mean of all their weights and masks. A
+    ``find_offsets`` finds offsets (..., cube, z) to take from unweighted cubes' channels. Voxels of
+    unequal ``volumes`` count by those in the mean and the overlaps.
+    """
+
+    def __init__(
+        self,
+        maps: Maps,
+        names: Sequence[str],
+        transform: Transform,
+        joint: bool = False,
+        find_offsets: Callable[[blocks.Blocks, Sums], Array] | None = None,
+        volumes: Numbers | None = None,
+    ) -> None:
+        self.maps, self.names, self._width = maps, names, maps.shape[-1]
+        self._planes = "z" if transform.by_channel else "k_z"
+        self._dtype = np.result_type(*(cube.dtype for cube in maps.values))
+
+        whole, self.joint = not transform.by_channel, joint
+        self.slabs = blocks.slabs(
+            maps if volumes is None else maps.times(np.sqrt(volumes)), whole=whole
+        )
+        self.channels = by_volume = channel_sums(self.slabs, names, joint=joint)
+        if volumes is not None:
+            by_volume = channel_sums(
+                blocks.slabs(maps.times(volumes), whole=whole), names, joint=joint
+            )
+        self.fields: Sums = mapped(lambda sums: sums.sum(axis=-1), by_volume)
+        offsets = (
+            find_offsets(self.slabs, self.channels) if find_offsets else 0 * self.channels.total
+        )
+        kernel = partial(sky_pass.forward, transform=transform, joint=joint)
+        forward = Step(kernel, ["z y x", "cube z", "cube z", "cube"], self._sky_modes(transform))
+        sky = forward(self.slabs, self.channels, offsets, self.fields)
+        self.overlaps: Overlaps = sky.overlaps
+        self.window = WindowSums(sky.overlaps.weights, sky.overlaps.squared_weights, sky.patterned)
+        self._missing = sky.missing
+        super().__init__(sky.modes, transform)
 
     def combine(self, table: Array, response: depth_pass.Response) -> Array:
         """Return the cubes (..., output, z, y, x) that ``table`` (..., entry, output, cube) mixes.
@@ -110,18 +119,22 @@ class Modes:
         slabs = blocks.slabs_like([mixed, self._missing], self._missing)
         return inverse(*slabs.arrays, self.fields.weight)
 
-    def _sky_modes(self) -> sky_pass.SkyModes:
-        (n_kz, n_ky, width), count = self._transform.grid.shape, len(self.names)
-        sizes = {"k_z": n_kz, "k_y": n_ky, "k_x": width // 2 + 1}
-        pairs = Output("i j", {"i": count, "j": count}, summed_over="z")
-        axes = f"cube {self._planes} k_y k_x"
+    def _sky_modes(self, transform: Transform) -> sky_pass.SkyModes:
+        pairs = Output("i j", dict.fromkeys("ij", len(self.names)), summed_over="z")
         return sky_pass.SkyModes(
-            Output(
-                axes, {n: sizes[n] for n in axes.split() if n in sizes}, complex_type(self._dtype)
-            ),
+            modes_output(transform, self._dtype),
             Overlaps(*[pairs] * len(Overlaps._fields)),
+            Output(checksum.AXES, checksum.PARITIES),
             Output("z y bits", {"bits": -(-self._width // 8)}, np.uint8),
         )
+
+
+def modes_output(transform: Transform, dtype: np.dtype[np.floating]) -> Output:
+    """Describe the modes that a transform's `start` gives."""
+    n_kz, n_ky, width = transform.grid.shape
+    sizes = {"k_y": n_ky, "k_x": width // 2 + 1} | ({} if transform.by_channel else {"k_z": n_kz})
+    planes = "z" if transform.by_channel else "k_z"
+    return Output(f"cube {planes} k_y k_x", sizes, complex_type(dtype))
 
 
 def channel_sums(slabs: blocks.Blocks, names: Sequence[str], *, joint: bool = False) -> Sums:
@@ -136,11 +149,12 @@ def plain_modes(cubes: Sequence[Array], grid: Grid) -> Modes:
     return Modes(Maps(cubes), ["The weighted cube"] * len(cubes), FlatBox(grid))
 
 
-def window_overlaps(windows: Sequence[Array], count: int) -> tuple[Array, Array]:
-    """Return the sums of ``w_i w_j`` and of its square, (..., count, count)."""
+def window_sums(windows: Sequence[Array], count: int) -> WindowSums:
+    """Sum the windows of ``count`` cubes, or the one that they share."""
     each = Output("i j", {"i": count, "j": count}, summed_over="z")
-    kernel = partial(sky_pass.window_overlaps, count)
-    return Step(kernel, ["z y x"], (each, each))(blocks.slabs(list(windows)))
+    gives = WindowSums(each, each, Output(checksum.AXES, checksum.PARITIES))
+    step = Step(partial(sky_pass.window_sums, count), ["z y x"], gives)
+    return step(blocks.slabs(list(windows)))
 
 
 def filtered(modes: Modes, grid: Grid, gain: ModeFunction) -> Array:

@@ -57,9 +57,7 @@ class DisjointPairs:
         return (places[:, :, None] != places[:, None, :]).all(axis=0).astype(float)
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
-        # Unlike a covariance, these sums are never inverted, so they can do with single precision.
-        fits = _SINGLE_RANGE[0] < stack.max() < _SINGLE_RANGE[1]
-        stack = np.array(stack, stack.dtype if fits else float, order="C", copy=None)
+        stack = _squarable(stack, [stack.max()])
         sums = [(stack.reshape(*self.shape, -1), (-1) ** len(self.shape))]
         for axis in range(len(self.shape)):
             sums += [(each.sum(axis, keepdims=True), -sign) for each, sign in sums]
@@ -71,10 +69,27 @@ class DisjointPairs:
 
 
 @dataclass(frozen=True)
+class FirstOnly:
+    """Only the first of some ``products``: a spectrum's own, without what its errors need."""
+
+    products: AllPairs | DisjointPairs
+
+    def __len__(self) -> int:
+        return 1
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        if isinstance(self.products, DisjointPairs):
+            yield next(self.products(stack))
+        else:
+            stack = _squarable(stack, [each.max() for each in stack])
+            yield np.multiply(stack[:1], stack[-1:], out=stack[:1])
+
+
+@dataclass(frozen=True)
 class Mixed:
     """Each of some ``products``, with one factor from each half of the stack, either way round."""
 
-    products: AllPairs | DisjointPairs
+    products: Plain
 
     def __len__(self) -> int:
         return len(self.products)
@@ -87,4 +102,11 @@ class Mixed:
             yield (plus - minus) / 4
 
 
-Products = AllPairs | DisjointPairs | Mixed
+Plain = AllPairs | DisjointPairs | FirstOnly
+Products = Plain | Mixed
+
+
+def _squarable(stack: Numbers, peaks: list[float]) -> Numbers:
+    """Unlike a covariance, a spectrum is never inverted, so it can do with single precision."""
+    fits = all(_SINGLE_RANGE[0] < peak < _SINGLE_RANGE[1] for peak in peaks)
+    return np.array(stack, stack.dtype if fits else float, order="C", copy=None)

@@ -10,11 +10,11 @@ import numpy as np
 
 from xlim._types import Array, Numbers, Place
 from xlim.compute import threads
-from xlim.fourier import weighting
+from xlim.fourier import checksum, weighting
 from xlim.fourier.checks import no_data
 from xlim.fourier.fft import complex_type
 from xlim.fourier.transform import Transform
-from xlim.fourier.weighting import Maps, Overlaps, Sums
+from xlim.fourier.weighting import Maps, Overlaps, Sums, WindowSums
 
 Tile = tuple[Place, slice]  # a field, and some of its channels
 
@@ -24,6 +24,7 @@ class SkyModes(NamedTuple):
 
     modes: Array  # (..., cube, z, k_y, k_x)
     overlaps: Overlaps
+    patterned: Array  # the sums of the window's checksum
     missing: Array  # where the first of unweighted cubes is NaN, as packed bits
 
 
@@ -50,6 +51,7 @@ def forward(
     planes = depth if transform.by_channel else n_kz
     modes = np.empty((*batch, count, planes, n_ky, width // 2 + 1), complex_type(dtype))
     missing = np.zeros((*batch, depth, ny, -(-nx // 8)), np.uint8)
+    patterned = np.zeros((*batch, depth, 2, 2))
     means, channel_means = fields.mean, channels.mean
 
     def work(tile: Tile) -> Overlaps:
@@ -60,6 +62,7 @@ def forward(
         if not slab.weights and (channels.weight[field][:, part] == ny * nx).all():
             for cube, target in zip(slab.values, out, strict=True):
                 transform.start(cube.astype(dtype, copy=False), target)
+            patterned[field][part] = checksum.even_plane_sums(ny, nx)
             return weighting.mask_overlaps(slab.values[0].size)
         if not slab.weights:
             missing[field][part] = np.packbits(np.isnan(slab.values[0]), axis=-1)
@@ -67,7 +70,7 @@ def forward(
             out[...] = 0
             return weighting.mask_overlaps(0)
         levels = means[field], channel_means[field][:, part]
-        values, overlaps = weighting.prepared(slab, *levels, joint=joint)
+        values, overlaps, patterned[field][part] = weighting.prepared(slab, *levels, joint=joint)
         transform.start(values.astype(dtype, copy=False), out)
         return overlaps
 
@@ -76,7 +79,7 @@ def forward(
     for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
         for total, part in zip(overlaps, found, strict=True):
             total[field] += part
-    return SkyModes(modes, overlaps, missing)
+    return SkyModes(modes, overlaps, patterned, missing)
 
 
 def inverse(
@@ -131,14 +134,17 @@ def on_tiles(
     return list(out)
 
 
-def window_overlaps(count: int, windows: list[Numbers]) -> tuple[Numbers, Numbers]:
-    """Return a slab's sums of ``w_i w_j`` and of its square, (..., count, count)."""
+def window_sums(count: int, windows: list[Numbers]) -> WindowSums:
+    """Sum a slab of the windows of ``count`` cubes, or of the one that they share."""
     maps = Maps(windows).broadcast()
     sums, tiles = np.zeros((2, *maps.shape[:-3], count, count)), tiles_of(maps, by_channel=True)
+    patterned = np.empty((*maps.shape[:-2], 2, 2))
 
     def work(tile: Tile) -> tuple[Numbers, Numbers]:
-        return weighting.with_squares(np.array(maps.part((*tile[0], tile[1])).values))
+        stack = np.array(maps.part(place := (*tile[0], tile[1])).values)
+        patterned[place] = checksum.plane_sums(stack)
+        return weighting.with_squares(stack)
 
     for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
         sums[:, *field] += found
-    return sums[0], sums[1]
+    return WindowSums(sums[0], sums[1], patterned)

@@ -19,6 +19,7 @@ from numpy.typing import DTypeLike
 
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers, Place
+from xlim.fourier import checksum
 from xlim.fourier.checks import reject_bad_weights, reject_infinities
 
 # Outside this range of summed squares, fourth powers may be past the range of float32.
@@ -83,16 +84,24 @@ class Overlaps(NamedTuple):
     squared_values: Array
 
 
+class WindowSums(NamedTuple):
+    """The sums of ``w_i w_j`` and of its square, (..., cube, cube), and those of a checksum."""
+
+    weights: Array
+    squared_weights: Array
+    patterned: Array
+
+
 def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
     """Check a slab, and return its sums in each channel: (cube, z)."""
     faults: list[str] = []  # such as infinity times 0, which would pass for a mask
     with np.errstate(all="ignore", invalid="call", call=lambda fault, _: faults.append(fault)):
         if not slab.weights:
-            totals = np.array([_plane_sums(values) for values in slab.values])
+            totals = np.array([plane_sums(values) for values in slab.values])
             if (np.abs(totals) < _HUGE).all():  # which proves that every value is finite
                 return Sums(np.full(totals.shape, float(slab.values[0][0].size)), totals)
         values, weights = weighted(slab, joint=joint)
-        sums = Sums(*np.broadcast_arrays(_plane_sums(weights), _plane_sums(values)))
+        sums = Sums(*np.broadcast_arrays(plane_sums(weights), plane_sums(values)))
     is_sound = (
         np.isfinite(sums).all()
         and (np.abs(sums.total) <= _HUGE * sums.weight / values[0, 0].size).all()
@@ -103,29 +112,29 @@ def channel_sums(slab: Maps, names: Sequence[str], *, joint: bool) -> Sums:
         for given in slab.weights:
             reject_bad_weights(given)
     # A mean that dwarfs the scatter has been rounded too coarsely, so sum again about it.
-    if slab.weights and _has_one_sign(values):
+    if slab.weights and has_one_sign(values):
         levels = sums.mean.astype(values.dtype)
-        rest = _plane_sums(weighted(slab, levels[..., None, None], joint=joint)[0])
+        rest = plane_sums(weighted(slab, levels[..., None, None], joint=joint)[0])
         return Sums(sums.weight, sums.weight * levels + rest)
     return sums
 
 
 def prepared(
     slab: Maps, means: Numbers, channel_means: Numbers, *, joint: bool
-) -> tuple[Numbers, Overlaps]:
-    """Return a slab as it is transformed, (cube, z, y, x), and its overlaps."""
+) -> tuple[Numbers, Overlaps, Numbers]:
+    """Return a slab as it is transformed, (cube, z, y, x), its overlaps and its checksum's sums."""
     dtype, means = slab.dtype, means[:, None, None, None]
     if not slab.weights:
         values, observed = weighted(slab, means.astype(dtype), joint=joint)
         values += means.astype(dtype)
-        return values, mask_overlaps(_shared_voxels(observed))
+        return values, mask_overlaps(_shared_voxels(observed)), checksum.plane_sums(observed)
     # Going by way of each channel's mean also keeps the digits that a large m would round away.
     levels = channel_means.astype(dtype)[..., None, None]
     values, weights = weighted(slab, levels, joint=joint)
     result = weights * (levels - means).astype(dtype)
     result += values
-    observed = _shared_voxels(weights)
-    return result, Overlaps(*with_squares(weights), observed, *with_squares(values))
+    observed, patterned = _shared_voxels(weights), checksum.plane_sums(weights)
+    return result, Overlaps(*with_squares(weights), observed, *with_squares(values)), patterned
 
 
 def mask_overlaps(shared: Numbers | float) -> Overlaps:
@@ -160,7 +169,7 @@ def _given_weights(slab: Maps, dtype: DTypeLike, *, joint: bool) -> Numbers:
     return weights[0] if len(weights) == 1 else np.array(weights)
 
 
-def _has_one_sign(stack: Numbers) -> bool:
+def has_one_sign(stack: Numbers) -> bool:
     """Return whether a sample of some cube's values lies all on one side of 0."""
     sample = stack.reshape(len(stack), -1)[:, ::_SAMPLING]
     return bool(((sample.min(axis=1) < 0) != (sample.max(axis=1) > 0)).any())
@@ -178,9 +187,13 @@ def _rows_to_join(ny: int, nx: int) -> int:
     return max(n for n in range(1, max(1, _LONG_ROW // nx) + 1) if ny % n == 0)
 
 
-def _plane_sums(values: Numbers) -> Numbers:
+def plane_sums(values: Numbers, weights: Numbers | None = None) -> Numbers:
+    """Sum each plane, with any weights of the same shape."""
+    if weights is not None and not weights.flags.c_contiguous:
+        return np.vecdot(values, weights).sum(axis=-1, dtype=float)
     rows = _in_long_rows(values)
-    return np.vecdot(rows, np.ones(rows.shape[-1], rows.dtype)).sum(axis=-1, dtype=float)
+    other = np.ones(rows.shape[-1], rows.dtype) if weights is None else weights.reshape(rows.shape)
+    return np.vecdot(rows, other).sum(axis=-1, dtype=float)
 
 
 def _shared_voxels(weights: Numbers) -> Numbers:

@@ -6,8 +6,8 @@ import xarray as xr
 
 from xlim._provenance import recorded
 from xlim._types import KRange, PowerLike
-from xlim.inference.comparison import compared
-from xlim.inference.likelihood import Bins, Fit, Test
+from xlim.inference.comparison import FittedBins
+from xlim.inference.likelihood import Fit, GaussianLikelihood, Test
 
 _LONG_NAMES = {
     "amplitude": "multiple of the template",
@@ -36,7 +36,8 @@ def fit_amplitude(
         An auto, cross or split spectrum, or `band_powers`. Unless the map is an even box, measure
         it with ``errors="window"`` or ``"jackknife"``.
     template : spectrum, or any model
-        From `expected_spectrum`, with the same bins and weights. For band powers, the model itself.
+        From `expected_spectrum`, with the same cubes, bins and weights: one from another window
+        function, beam, band or pipeline is refused. For band powers, the model itself.
     k_range : pair, optional
         Use only the bins whose mean wavenumber, in 1/Mpc, lies within it.
     noise_power : number, array, function or spectrum, optional
@@ -71,8 +72,8 @@ def fit_amplitude(
     >>> bool(xlim.fit_amplitude(measured, template).significance > 5)
     True
     """
-    fit = compared(Bins.fit, Fit._fields, spectrum, template, "The template", k_range, noise_power)
-    return _named(fit)
+    bins = FittedBins(spectrum, k_range, noise_power)
+    return _named(bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template"))
 
 
 @recorded
@@ -117,9 +118,8 @@ def chi_squared(
     >>> bool(null.p_value > 0.01)
     True
     """
-    model = 0.0 if model is None else model
-    test = compared(Bins.test, Test._fields, spectrum, model, "The model", k_range, noise_power)
-    return _named(test)
+    bins, model = FittedBins(spectrum, k_range, noise_power), 0.0 if model is None else model
+    return _named(bins.compared(GaussianLikelihood.test, Test._fields, model, "The model"))
 
 
 def _named(result: xr.Dataset) -> xr.Dataset:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import numpy as np
 import xarray as xr
 
 from xlim._provenance import recorded
-from xlim._types import Bins, Names, PerVoxel, PowerLike, QuantityLike, SkyKind, WeightsLike
-from xlim.inference.sky_model import TransferLike, check_transfer, model_function, transfer_function
-from xlim.inference.window import Sky, responses, sky_grid_of
-from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.measurement import crossing_of
-from xlim.spectra.mode_counting import Spectrum
-from xlim.spectra.multipoles import Multipoles, orders_of, whole_shells
+from xlim._types import (
+    Bins,
+    Multipoles,
+    Names,
+    PerVoxel,
+    PowerLike,
+    QuantityLike,
+    SkyKind,
+    WeightsLike,
+)
+from xlim.inference.estimator import estimator
+from xlim.models.transfer import TransferLike
 
 
 @recorded
@@ -31,16 +35,18 @@ def expected_spectrum(
     padding: QuantityLike = "150 Mpc",
     sky: SkyKind = "flat",
     multipoles: Multipoles = None,
+    pixel_window: bool = False,
 ) -> xr.Dataset:
     r"""Return what a spectrum would measure on average, if the sky had this power.
 
-    It allows for the mask, the weights, the removed mean and each cube's recorded beam. Of the
-    cubes' values it uses only where they are NaN.
+    The model is convolved with the window function of the mask and the weights. It also loses the
+    integral constraint, and what each cube records: its beam, any smoothing or cut in k, and the
+    removal of its channels' means. Of the cubes' values, only where they are NaN is used.
 
     Parameters
     ----------
     cube : DataArray
-    model : number, array, function of k or of (k_perp, k_par), or spectrum
+    model : PowerModel, number, array, function of k or of (k_perp, k_par), or spectrum
         The sky's power before any beam. Bare numbers are in the unit of the measured spectrum.
     other : DataArray, optional
         To expect a `cross_spectrum` with this cube.
@@ -56,6 +62,9 @@ def expected_spectrum(
         Each voxel's standard deviation, to add white noise to an auto spectrum.
     periodic, padding
         As for `posterior`. Set ``periodic=True`` for a mock that was drawn on the cube's own grid.
+    pixel_window : bool
+        Include the average over each voxel, and a catalogue's assignment, as `estimator` does by
+        default. Real maps and painted halos have that. A field that was drawn on the grid does not.
 
     Returns
     -------
@@ -80,27 +89,17 @@ def expected_spectrum(
     >>> beamed.lim.expected_spectrum(1000, bins=[0.05, 0.1, 0.3]).power.values.round(-1)
     array([920., 640.])
     """
-    crossing = crossing_of(cube, other, splits, weights, sky)
-    bins = whole_shells(bins, multipoles, crossing.aligned.grid)
-    layout = SpectrumLayout(crossing.aligned, bins, average_over)
-    blank = np.zeros((*(layout.aligned.extra[dim] for dim in layout.kept), layout.binning.size))
-    like = layout.dataset(Spectrum(blank, blank), crossing.units)
-    function, cuts = model_function(model, like)
-    kept = transfer_function(transfer, other is not None)
-    grid, orders = sky_grid_of(crossing, periodic, padding), orders_of(multipoles, layout.binning)
-    check_transfer(transfer, cube, layout.binning.axes, by_angle=any(orders))
-    found = [
-        responses(crossing, layout, Sky(grid, [function], kept, cuts, n), noise)
-        for n in orders or [0]
-    ]
-    power = np.stack([each.power[..., 0, :] + each.noise for each in found], axis=-1)
-    result = layout.dataset(Spectrum(power, power), crossing.units, ["multipole"]).drop_vars(
-        "error"
-    )
-    result = (
-        result.assign_coords(multipole=orders).transpose(..., "multipole", "k")
-        if orders
-        else result.squeeze("multipole")
-    )
-    result["effective_volume"] = (layout.kept, found[0].volume, {"units": "Mpc3"})
-    return result.assign_attrs(crossing.attrs(), stage="expected")
+    return estimator(
+        cube,
+        other=other,
+        splits=splits,
+        weights=weights,
+        bins=bins,
+        average_over=average_over,
+        sky=sky,
+        multipoles=multipoles,
+        transfer=transfer,
+        pixel_window=pixel_window,
+        periodic=periodic,
+        padding=padding,
+    ).expected(model, noise=noise)

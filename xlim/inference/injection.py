@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xlim._provenance import came_from, recorded
+from xlim._provenance import recorded
 from xlim._random import entropy_of, stream
 from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsLike
 from xlim._warning import warn
 from xlim.compute import blocks
 from xlim.compute.jobs import run_each
+from xlim.compute.labelled import computed
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
-from xlim.cube.beam import FWHM_SQUARED, beam, without_beam
+from xlim.cube.beam import BEAM_ATTRS, FWHM_SQUARED, beam, without_beam
 from xlim.cube.dataset import as_names
 from xlim.cube.matching import on_one_grid
-from xlim.cube.skies import MOCK_STREAM
+from xlim.cube.processing import steps_of
+from xlim.cube.skies import MOCK_STREAM, SkyGeometry
 from xlim.fourier.binning import CYLINDRICAL, Binning
 from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
 from xlim.fourier.rings import off_origin
-from xlim.inference.sky_model import model_function
+from xlim.fourier.weighting import Maps, WindowSums
+from xlim.inference.sky_model import everywhere_finite, sky_model
+from xlim.models.beams import comoving_width, gaussian
+from xlim.models.setup import MapSetup, Setup
 from xlim.observe.convolution import convolve_beam
 from xlim.options import positive_integer
-from xlim.spectra.layout import SpectrumLayout, power_units, weight_arrays
-from xlim.spectra.measurement import comoving_width, crossing_of
-from xlim.spectra.mode_counting import Spectrum
+from xlim.spectra.layout import SpectrumLayout, weight_arrays
+from xlim.spectra.measurement import Measurement
 
 Pipeline = Callable[[xr.DataArray], xr.DataArray]
 
@@ -113,7 +117,7 @@ def measure_transfer(
     if positive_integer(n_mocks, "n_mocks") < 2:
         raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
     aligned = AlignedCubes([cube], sky)
-    if came_from(cube, "remove_foregrounds"):
+    if any(step["step"] == "remove_foregrounds" for step in steps_of(cube)):
         warn(
             "This cube has been cleaned already, and that loss is not measured. Give the cube as "
             "the pipeline takes it, with its foregrounds."
@@ -123,29 +127,66 @@ def measure_transfer(
         # Cleaning takes all of one plane and little of the next, so their mean serves neither.
         bins = {**bins, "k_par": plane_edges(aligned.grid)}
     layout = SpectrumLayout(aligned, bins, list(aligned.extra))
-    blank = np.zeros(layout.binning.size)
-    like = layout.dataset(Spectrum(blank, blank), power_units(units_of(cube), units_of(cube)))
     if isinstance(weights, tuple | list):  # a cross spectrum takes their geometric mean
         root = np.sqrt(math.prod(weight_arrays(AlignedCubes([cube] * 2), weights)))
         weights = aligned.cube(np.broadcast_to(root, aligned.arrays[0].shape)).drop_attrs(
             deep=False
         )
-    crossing_of(cube, None, splits, weights)  # which refuses bad ones before any work
+    # This refuses bad weights and splits before any work.
+    measurement = Measurement.of(
+        cube, splits=splits, weights=weights, bins=layout.binning, sky=aligned.sky
+    )
     data = aligned.first.astype(float, keep_attrs=True)
     base = _checked(pipeline(data.copy()), data)
-    gain = functools.partial(_gain, model_function(model, like)[0], aligned.grid.voxel_volume)
+    power = everywhere_finite(sky_model(model, layout.labels, measurement.units))
+    gain = functools.partial(_gain, power, aligned.grid.voxel_volume)
     gains = [
         functools.partial(gain, width)
         for width in sorted({comoving_width(cube, aligned), 0.0}, reverse=True)
     ]
     base = base.copy(data=blocks.kept(base.data))
-    trial = _Trial(data, base, pipeline, gains, layout.binning, weights, as_names(splits), sky)
+    trial = _Trial(
+        data, base, pipeline, gains, layout.binning, weights, as_names(splits), aligned.sky
+    )
     seeds = stream(entropy_of(seed), MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
     sums = np.array(run_each(trial, seeds, "mocks", inputs=data.data))
-    return _labelled(sums, like).assign_attrs(n_mocks=n_mocks, stage="transfer")
+    attrs = _setup(data, base, measurement).attrs()
+    return _labelled(sums, layout.labels).assign_attrs(attrs, n_mocks=n_mocks, stage="transfer")
 
 
-@dataclass(frozen=True)
+def _setup(before: xr.DataArray, after: xr.DataArray, measurement: Measurement) -> Setup:
+    """Record what the pipeline did to a cube, and the window functions that it was seen through."""
+    axes, maps = measurement.aligned.axes, measurement.maps
+    own, earlier = MapSetup.of(after, axes), MapSetup.of(before, axes)
+    beam_attrs = {k: np.asarray(v).tolist() for k, v in before.attrs.items() if k in BEAM_ATTRS}
+    # A cross spectrum with an unweighted catalogue has the root of the map's weights.
+    rooted = dataclasses.replace(
+        measurement, maps=Maps(maps.values, [w**0.5 for w in maps.weights])
+    )
+    return Setup.of(
+        measurement.aligned,
+        bool(maps.weights),
+        maps=[own],
+        stage="transfer",
+        injected=own.pipeline[len(earlier.pipeline) :],
+        beam_before=None if own.beam == earlier.beam else beam_attrs,
+        windows=_signatures(measurement) + (_signatures(rooted) if maps.weights else []),
+    )
+
+
+def _signatures(measurement: Measurement) -> list[list[float]]:
+    """Return the signature of the window function of all fields together, and each one's own."""
+    aligned, sums = measurement.aligned, WindowSums(*computed(measurement.known_window().sums))
+    pooled = SpectrumLayout(aligned, measurement.layout.binning, list(aligned.extra))
+    each = (
+        measurement.signature(sums),
+        dataclasses.replace(measurement, layout=pooled).signature(sums),
+    )
+    found = np.concatenate([np.reshape(signature, (2, -1)).T for signature in each])
+    return np.unique(found[np.isfinite(found).all(axis=1)].round(9), axis=0).tolist()
+
+
+@dataclasses.dataclass(frozen=True)
 class _Trial:
     """Runs one mock, and returns the sums (cross or auto, after or before, bin)."""
 
@@ -156,7 +197,7 @@ class _Trial:
     binning: Binning
     weights: WeightsLike
     splits: list[Any]
-    sky: SkyKind
+    sky: SkyGeometry
 
     def __call__(self, seed: int) -> Numbers:
         one = self.data.isel(dict.fromkeys(self.splits, 0), drop=True)
@@ -176,10 +217,14 @@ class _Trial:
         cross, auto = sums[:, :2, -1].T, [sums[:, 0, 0], sums[:, 1, 1]]
         if self.splits:
             both = after, cubes.cubes[1] + 0 * after.variable
-            crossings = (
-                crossing_of(each, None, self.splits, self.weights, self.sky) for each in both
+            split = functools.partial(
+                Measurement.of,
+                splits=self.splits,
+                weights=self.weights,
+                bins=self.binning,
+                sky=self.sky,
             )
-            auto = [self._sums(each.modes(), each.pairing.products)[0] for each in crossings]
+            auto = [self._sums(each.modes(), each.pairing.products)[0] for each in map(split, both)]
         return np.array([cross, auto])
 
     def _mocks(self, one: AlignedCubes, seed: int) -> list[xr.Variable]:
@@ -205,8 +250,7 @@ def _gain(
     model: ModeFunction, volume: float, width: float, k_perp: Numbers, k_par: Numbers
 ) -> Numbers:
     power = off_origin(model, k_perp, k_par)
-    damping = np.exp(-((k_perp * width) ** 2) / (2 * FWHM_SQUARED))
-    return _STRENGTH * np.sqrt(np.abs(power) / volume) * damping
+    return _STRENGTH * np.sqrt(np.abs(power) / volume) * gaussian(width**2 / FWHM_SQUARED, k_perp)
 
 
 def _checked(result: object, data: xr.DataArray) -> xr.DataArray:

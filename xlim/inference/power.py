@@ -6,17 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xlim._provenance import recorded
-from xlim._types import Bins, Names, SkyKind, WeightsLike
-from xlim.compute.nested import is_lazy, mapped
+from xlim._types import Bins, Errors, Multipoles, Names, SkyKind, WeightsLike
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import as_names
-from xlim.fourier.modes import Modes
-from xlim.fourier.products import DisjointPairs
-from xlim.spectra.errors import Errors, Method, bin_errors, effective_volume, with_errors
-from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.measurement import Crossing, crossing_of
-from xlim.spectra.mode_counting import Spectrum
-from xlim.spectra.multipoles import Multipoles, as_multipoles, orders_of, whole_shells
+from xlim.inference.estimator import estimator
+from xlim.spectra.errors import error_method
+from xlim.spectra.measurement import Measurement
+from xlim.spectra.mode_counting import pair_spectra
 
 
 @recorded
@@ -63,7 +59,8 @@ def power_spectrum(
         ``power`` and its Gaussian ``error``, in the cube's unit squared times Mpc^3, and
         ``n_modes``, along ``k`` (each bin's mean, in 1/Mpc) or ``k_perp`` and ``k_par``. Other
         errors than ``"modes"`` add ``bin_covariance``, along ``k`` and ``k_other`` or both pairs,
-        and the ``total_power`` and ``effective_volume`` that `fit_amplitude` reads.
+        and the ``total_power`` and ``effective_volume`` that `fit_amplitude` reads. By
+        ``window_fill`` and ``window_checksum`` it knows a template from another window function.
 
     Notes
     -----
@@ -83,9 +80,9 @@ def power_spectrum(
     >>> spectrum.power.shape, spectrum.power.attrs["units"]
     ((3,), 'Mpc3 uK2')
     """
-    return measured(
-        crossing_of(cube, None, None, weights, sky), bins, average_over, errors, patches, multipoles
-    )
+    return estimator(
+        cube, weights=weights, bins=bins, average_over=average_over, sky=sky, multipoles=multipoles
+    ).measure(errors=errors, patches=patches)
 
 
 @recorded
@@ -136,9 +133,16 @@ def cross_spectrum(
     >>> cube.lim.cross_spectrum(tracers.galaxies).power.attrs["units"]
     'Mpc3 uK'
     """
-    return measured(
-        _pair(cube, other, weights, sky), bins, average_over, errors, patches, multipoles
-    )
+    find_axes(other)  # which refuses anything but a cube
+    return estimator(
+        cube,
+        other=other,
+        weights=weights,
+        bins=bins,
+        average_over=average_over,
+        sky=sky,
+        multipoles=multipoles,
+    ).measure(errors=errors, patches=patches)
 
 
 @recorded
@@ -183,10 +187,13 @@ def correlation(
     >>> cube.lim.correlation(-2 * cube, bins=2).values.round(6)
     array([-1., -1.])
     """
-    crossing = _pair(cube, other, weights, sky)
-    layout = SpectrumLayout(crossing.aligned, bins, average_over)
-    method = Method.of(errors or "modes", patches, layout.binning)
-    spectra = layout.dataset(layout.of_pairs(crossing.modes()), "1", ("i", "j"))
+    find_axes(other)
+    measurement = Measurement.of(
+        cube, other=other, weights=weights, bins=bins, average_over=average_over, sky=sky
+    )
+    layout = measurement.layout
+    method = error_method(errors or "modes", patches, layout.binning)
+    spectra = layout.dataset(pair_spectra(layout, measurement.modes())._asdict(), "1", ("i", "j"))
     power, cross = spectra["power"].variable, spectra.isel(i=0, j=1)
     scale = power[..., 0, 0] ** 0.5 * power[..., 1, 1] ** 0.5
     ratio = power[..., 0, 1] / scale.where(scale > 0)
@@ -194,8 +201,8 @@ def correlation(
     result = xr.DataArray(ratio.data, spectra.coords, ratio.dims, "correlation", attrs)
     if errors is None:
         return result
-    if errors != "modes":
-        cross = with_errors(cross, layout, bin_errors(crossing, layout, method))
+    if method:
+        cross = layout.with_errors(cross, measurement.bin_errors(method))
     error = cross["error"].variable / scale.where(scale > 0) * (1 - ratio**2) / np.hypot(1, ratio)
     return result.assign_coords(error=(ratio.dims, error.data, {"units": "1"}))
 
@@ -248,53 +255,12 @@ def split_spectrum(
     >>> halves.lim.split_spectrum("half").power.dims
     ('k',)
     """
-    return measured(
-        crossing_of(cube, None, as_names(dim), weights, sky),
-        bins,
-        average_over,
-        errors,
-        patches,
-        multipoles,
-    )
-
-
-def measured(
-    crossing: Crossing,
-    bins: Bins,
-    average_over: Names,
-    errors: Errors,
-    patches: int | None,
-    multipoles: Multipoles,
-) -> xr.Dataset:
-    """Measure any of the three kinds of spectrum."""
-    bins = whole_shells(bins, multipoles, crossing.aligned.grid)
-    layout, pairing = SpectrumLayout(crossing.aligned, bins, average_over), crossing.pairing
-    method, orders = (
-        Method.of(errors, patches, layout.binning),
-        orders_of(multipoles, layout.binning),
-    )
-    modes = crossing.modes()
-    spectrum = spectrum_of(crossing, layout, modes, warns=crossing.joint and errors == "modes")
-    result = layout.dataset(spectrum, crossing.units)
-    result.attrs |= crossing.attrs() | method.attrs()
-    if errors != "modes":
-        result = with_errors(result, layout, bin_errors(crossing, layout, method))
-    elif not is_lazy(modes.overlaps) and crossing.aligned.sky.is_uniform:
-        pooled = mapped(layout.pool, modes.overlaps)
-        volumes = effective_volume(pairing, pooled.weights, pooled.squared_weights, layout.binning)
-        result.attrs["effective_volumes"] = " ".join(f"{v:.7g}" for v in np.ravel(volumes))
-    return as_multipoles(result, crossing, layout, modes, orders) if orders else result
-
-
-def spectrum_of(
-    crossing: Crossing, layout: SpectrumLayout, modes: Modes, warns: bool = False
-) -> Spectrum:
-    """Return the power of a crossing's modes, with the errors of a mode count."""
-    if crossing.pairing.kind == "split":
-        return layout.of_splits(modes, DisjointPairs(crossing.pairing.shape))
-    return layout.of_pairs(modes, warns=warns).pair(0, -1)
-
-
-def _pair(cube: xr.DataArray, other: xr.DataArray, weights: WeightsLike, sky: SkyKind) -> Crossing:
-    find_axes(other)  # which refuses anything but a cube
-    return crossing_of(cube, other, None, weights, sky)
+    return estimator(
+        cube,
+        splits=as_names(dim),
+        weights=weights,
+        bins=bins,
+        average_over=average_over,
+        sky=sky,
+        multipoles=multipoles,
+    ).measure(errors=errors, patches=patches)

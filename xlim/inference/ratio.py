@@ -32,6 +32,8 @@ from xlim.cube.matching import common_cosmology, require_same_extras
 from xlim.cube.quantities import known_unit, unit_text
 from xlim.inference.power import cross_spectrum
 from xlim.models.averaging import mode_means
+from xlim.models.beams import gaussian
+from xlim.models.setup import Setup, compare_setups
 
 _LEAST_KEPT = 0.05
 
@@ -100,6 +102,8 @@ def line_ratio(
     if stored_axes(line) != stored_axes(reference):
         raise ValueError("The spectra are in different bins. Measure one with bins=the_other.")
     common_cosmology([line, reference])
+    if (ours := Setup.stored(line)) and (theirs := Setup.stored(reference)):
+        compare_setups(ours, theirs, "The reference's spectrum", (), warned=["redshift"])
     dims = bin_dims(line)
     require_same_extras([without_bins(line), without_bins(reference)])
     modes = line["n_modes"].variable * bins_within(line, k_range)
@@ -119,6 +123,9 @@ def _band_powers(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     aligned = AlignedCubes([line, reference])
     line, reference = aligned.cubes
+    # The reference now has the line's labels, which must stand for the same redshifts.
+    frame = {key: line.attrs[key] for key in ("line", "rest_frequency") if key in line.attrs}
+    reference = reference.assign_attrs(frame)
     lower, upper = parse_k_range(k_range, h_of(line))
     edges = [lower, min(upper, lower + 2 * aligned.geometry.k_range[1])]
     if not _same_beam(line, reference):
@@ -167,8 +174,8 @@ def _rebeamed(bins: xr.Dataset, new: Numbers, own: Numbers, power: Numbers) -> N
     """Change a spectrum's beams. Within a bin, the sky follows the spectrum's overall slope."""
 
     def means(widths: Numbers, slope: float) -> Numbers:
-        variance = np.square(widths).sum() / (2 * FWHM_SQUARED)
-        return mode_means(lambda a, b: np.exp(-variance * a**2) * np.hypot(a, b) ** slope, bins)
+        variance = np.square(widths).sum() / FWHM_SQUARED
+        return mode_means(lambda a, b: gaussian(variance, a) * np.hypot(a, b) ** slope, bins)
 
     kept = means(own, 0)
     used, slope = (power > 0) & (kept > _LEAST_KEPT), 0.0

@@ -7,9 +7,9 @@ import xarray as xr
 from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._provenance import recorded
-from xlim._types import KRange, PowerLike
+from xlim._types import KRange, Numbers, PowerLike
 from xlim.cube.bins import bin_dims, bins_within
-from xlim.spectra.per_bin import per_bin
+from xlim.spectra.per_bin import filter_power, in_same_setup, stage_of
 
 
 @recorded
@@ -64,12 +64,13 @@ def signal_to_noise(
         raise ValueError(
             Advice("Give ", Fix.SET_SIGNAL_POWER, " or ", Fix.SET_NOISE_POWER, ", not both.")
         )
-    power, error, units = spectrum["power"], spectrum["error"], spectrum["power"].attrs.get("units")
+    power, error = spectrum["power"], spectrum["error"]
+    inside = bins_within(spectrum, k_range).transpose(*dims).values
     if noise_power is not None:
-        power = power - per_bin(noise_power, spectrum, units, "noise_power")
+        power = power - in_same_setup(noise_power, spectrum, "noise_power", inside, is_noise=True)
     if signal_power is not None:
-        power = xr.zeros_like(power) + per_bin(signal_power, spectrum, units, "signal_power")
-    used = bins_within(spectrum, k_range) & (error > 0).variable
+        power = xr.zeros_like(power) + _forecast(signal_power, spectrum, inside)
+    used = xr.Variable(dims, inside) & (error > 0).variable
     squares = ((power / error.where(used)) ** 2).where(used, 0)
     total = squares.sum(dims, skipna=False)
     if signal_power is None:
@@ -83,3 +84,12 @@ def signal_to_noise(
     total = (total**0.5).rename("signal_to_noise")
     total.attrs = {"units": "1"}
     return total
+
+
+def _forecast(signal: PowerLike, spectrum: xr.Dataset, used: Numbers) -> xr.Variable:
+    """A template must be the spectrum's own. Any other signal is only a model, as for a filter."""
+    if stage_of(signal) == "expected":
+        return in_same_setup(signal, spectrum, "signal_power", used)
+    return filter_power(
+        signal, spectrum, spectrum["power"].attrs.get("units"), "signal_power", used
+    )

@@ -1,252 +1,190 @@
-"""What a spectrum measures on average, if the sky has a given power.
-
-With Q the window's autocorrelation, xi the sky's correlation function and K the transform of a bin,
-the sum of ``|F|^2`` over that bin has the mean ``sum Q(d) xi(d) K(d)`` over separations d. Removing
-the map's mean takes ``|W(k)|^2`` times that mean's variance from each mode (Peacock and Nicholson
-1991, MNRAS 253, 307), and a little more which `_mean_remainder` adds.
-"""
+"""A measurement's window function, worked out once: what it makes of a model and of noise."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from xlim._arithmetic import ratio_or_zero
-from xlim._types import Array, Numbers, PerVoxel, QuantityLike
-from xlim.compute import blocks, threads
-from xlim.compute.steps import Output, Step
+from xlim._types import Array, Numbers
+from xlim.compute import blocks
+from xlim.compute.steps import Output, Step, per_field
 from xlim.cube.geometry import padded_grid
-from xlim.fourier import lags
-from xlim.fourier.binning import Binning, Legendre
-from xlim.fourier.checks import no_data
-from xlim.fourier.grid import Grid, ModeFunction
-from xlim.fourier.rings import Axes, Rings, bin_numbers, off_origin, rings_of
-from xlim.models.beams import beam_variances, damping
+from xlim.fourier import lags, weighting
+from xlim.fourier.binning import Binning
+from xlim.fourier.grid import ModeFunction
+from xlim.fourier.nodes import nodes_among
+from xlim.fourier.rings import Axes, rings_of
+from xlim.fourier.weighting import Maps
+from xlim.inference.convolution import Convolution, Nodes, WindowSummary
+from xlim.inference.integral_constraint import coarse_pixels, coarse_shape, noise_lost
 from xlim.models.noise import Noise
-from xlim.models.transfer import MeasuredShare
-from xlim.spectra.errors import effective_volume
-from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.measurement import Crossing
+from xlim.models.response import ChannelMeans, Response
+from xlim.spectra.measurement import Measurement
 
-_COARSE_SIDE = 32
+# The ratios of neighbouring nodes of a window matrix: among the modes, and among their aliases.
+_NODE_SPACING, _ALIAS_SPACING = 1.08, 1.25
+_SUMMARY = ["all_z row column", "all_z", "map row column", "beam_y beam_x"]
 
 
-class Responses(NamedTuple):
+class Expected(NamedTuple):
     """Over the kept fields and flat bins."""
 
     power: Array  # (..., model, bin)
-    noise: Array  # (..., bin)
-    volume: Array  # (...)
+    noise_bias: Array  # (..., bin)
 
 
-@dataclass(frozen=True)
-class Sky:
-    """Models on a grid that may be padded. Any that are binned have the bins ``cuts``."""
+class WindowFunction:
+    """A measurement's ``weights`` and their ``overlap``, on a sky that repeats after a ``gap``."""
 
-    grid: Grid
-    models: Sequence[ModeFunction]
-    transfer: ModeFunction | None
-    cuts: Axes = ()
-    order: int = 0
+    def __init__(
+        self,
+        measurement: Measurement,
+        weights: Sequence[Array],
+        overlap: Array,
+        response: Response,
+        gap: float,
+    ) -> None:
+        self._measurement, self._weights, self._response = measurement, weights, response
+        self._overlap, sky, pairing = overlap, measurement.aligned.sky, measurement.pairing
+        self._padded, windows = padded_grid(sky.grid, gap), sky.unrolled(weights)
+        sizes = dict(zip(("row", "column"), coarse_shape(sky.grid)[1:], strict=True))
+        gives = Output("z row column", sizes), Output("z")
+        coarse, by_channel = Step(_summary, ["z y x"], gives)(blocks.slabs(list(windows)))
+        planes = {"k_y": self._padded.shape[1] // 2 + 1, "k_x": self._padded.shape[2] // 2 + 1}
+        kernel = functools.partial(response.beam_power, self._padded)
+        beam = Step(kernel, ["z"], Output("k_y k_x", planes))(by_channel)
+        means = [
+            self._coarse_mean(kind, number, sizes) if kind else np.zeros_like(coarse[..., 0, :, :])
+            for kind, number in zip(response.channel_means, (0, -1), strict=True)
+        ]
+        self._summary = WindowSummary(
+            coarse, by_channel, np.stack(np.broadcast_arrays(*means), -3), beam
+        )
+        forms = pairing.used if len(windows) > 1 else np.ones((1, 1))
+        (self._autocorrelation,) = lags.correlations(windows, forms[None], self._padded)
 
-    def kept(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
-        """Return the share of the sky's power that reaches the window."""
-        if self.transfer is None or self.measured:
-            return np.ones(())
-        return off_origin(self.transfer, k_perp, k_par)
+    def expected(
+        self,
+        models: Sequence[ModeFunction],
+        noise: Noise | None,
+        binning: Binning,
+        order: int = 0,
+        edges: Axes = (),
+    ) -> Expected:
+        """Return the mean spectrum of each model, and that of white noise."""
+        convolution = Convolution(self._response, binning, self._padded, order, edges)
+        sizes = {"each": len(models) + 1, "in": binning.size}
+        kernel = functools.partial(convolution.constrained, models)
+        sums = self._finished(
+            kernel, ["model bin"], Output("each in", sizes), self._lag_sums(convolution, models)
+        )
+        of_noise = self._noise_sums(convolution, noise, sums[..., -1, :])
+        return Expected(
+            self._normalised(sums[..., :-1, :], binning),
+            self._normalised(of_noise[..., None, :], binning)[..., 0, :],
+        )
 
-    def after(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
-        """Return the weight of each mode once it is through the window."""
-        weight = Legendre(self.order)(k_perp, k_par) if self.order else np.ones(())
-        return weight * self.measured(k_perp, k_par) if self.measured else weight
+    @functools.cached_property
+    def nodes(self) -> Nodes:
+        """The k_perp and the k_par at which `matrix` takes a model."""
+        rings, pixels = rings_of(self._padded, ()), self._response.pixel_window
+        reach = pixels.reach if pixels else (0, 0)
+        return (
+            nodes_among(rings.k_perp, _NODE_SPACING, reach[0], _ALIAS_SPACING),
+            nodes_among(rings.k_par, _NODE_SPACING, reach[1], _ALIAS_SPACING),
+        )
 
-    @property
-    def is_weighted(self) -> bool:
-        return bool(self.order or self.measured)
+    def matrix(self, binning: Binning, order: int = 0) -> Array:
+        """Return the window matrix: (..., node in k_perp, node in k_par, bin)."""
+        convolution, nodes = Convolution(self._response, binning, self._padded, order), self.nodes
+        sizes = {"perp": nodes[0].size, "par": nodes[1].size}
+        gives = Output("bin perp par", sizes | {"bin": binning.size + 1}, summed_over="lag")
+        kernels = self._over_lags(functools.partial(convolution.lag_kernels, nodes), gives)
+        kernels = self._finished(
+            functools.partial(convolution.constrained_kernels, nodes),
+            ["bin perp par", "model bin"],
+            Output("in perp par", {"in": binning.size}),
+            kernels,
+            self._lag_sums(convolution, []),
+        )
+        flat = np.moveaxis(kernels.reshape(*kernels.shape[:-2], -1), -1, -2)
+        matrix = self._normalised(flat, binning)
+        return matrix.reshape(*matrix.shape[:-2], *sizes.values(), binning.size)
 
-    @property
-    def measured(self) -> MeasuredShare | None:
-        """A transfer that was measured through the window, and so applies after it."""
-        return self.transfer if isinstance(self.transfer, MeasuredShare) else None
+    def _lag_sums(self, convolution: Convolution, models: Sequence[ModeFunction]) -> Array:
+        sizes = {"model": len(models) + 1, "bin": convolution.binning.size + 1}
+        gives = Output("model bin", sizes, summed_over="lag")
+        return self._over_lags(functools.partial(convolution.lag_sums, models), gives)
 
+    def _over_lags(self, kernel: Callable[..., Numbers], gives: Output) -> Array:
+        slabs, numbers = lags.in_lags([self._autocorrelation])
+        takes = ["lag k_y k_x", "lag", *_SUMMARY]
+        return per_field(functools.partial(_with_summary, kernel), takes, gives)(
+            slabs, numbers, *self._summary
+        )
 
-def sky_grid_of(crossing: Crossing, periodic: bool | None, padding: QuantityLike) -> Grid:
-    """Return the box in which the sky is taken to repeat."""
-    aligned = crossing.aligned
-    return padded_grid(aligned.grid, aligned.sky.padding(aligned.first, periodic, padding))
+    def _finished(
+        self, kernel: Callable[..., Numbers], takes: list[str], gives: Output, *sums: Array
+    ) -> Array:
+        step = per_field(functools.partial(_with_summary, kernel), [*takes, *_SUMMARY], gives)
+        return step(*sums, *self._summary)
 
+    def _normalised(self, sums: Array, binning: Binning) -> Array:
+        """Pool sums (..., each, bin), and turn them into power."""
+        return self._measurement.in_bins(binning).as_power(sums, self._overlap)
 
-def responses(
-    crossing: Crossing, layout: SpectrumLayout, sky: Sky, noise: PerVoxel | None
-) -> Responses:
-    """Return the mean spectrum of each model, and that of white ``noise`` in each voxel."""
-    geometry, binning = crossing.aligned.sky, layout.binning
-    weights = crossing.weighted(with_values=False).weights
-    windows = geometry.unrolled(weights)
-    overlaps = geometry.window_overlaps(weights, len(crossing.names))
-    used = crossing.pairing.used if len(windows) > 1 else np.ones((1, 1))
-    overlap, squared = map(layout.pool, overlaps)
-    sizes = dict(zip(("row", "column"), _coarse_shape(binning.grid)[1:], strict=True))
-    gives = Output("z row column", sizes), Output("z")
-    coarse, shares = Step(_summary, ["z y x"], gives)(blocks.slabs(list(windows)))
-    kernel = functools.partial(damping, beam_variances(crossing.aligned), sky.grid)
-    sizes = {"k_y": sky.grid.shape[1] // 2 + 1, "k_x": sky.grid.shape[2] // 2 + 1}
-    beams = Step(kernel, ["z"], Output("k_y k_x", sizes))(shares)
+    def _noise_sums(self, convolution: Convolution, noise: Noise | None, leaked: Array) -> Array:
+        """Return each field's sums of white noise, of which ``leaked`` modes go with the mean."""
+        if noise is None:
+            return np.zeros(leaked.shape)
+        response, rings, axes = self._response, convolution.inner, convolution.binning.axes
+        gain = rings.tabulate(response.of_noise)
+        variance = noise.weighted_variance(self._weights[0])[..., None]
+        if response.noise_channel_means is None:
+            return variance * (
+                convolution.binned(gain * rings.counts) - leaked * rings.means(gain, axes)
+            )
+        means = self._mean_weights(response.noise_channel_means, 0)
+        gives = Output("ring", {"ring": rings.k_perp.size}, summed_over="z")
+        step = Step(functools.partial(noise_lost, rings), ["z y x"], gives)
+        lost = step(blocks.slabs([self._weights[0], noise.sigma, means]))
+        of_mean = (variance - lost[..., :1]) * leaked * rings.means(gain, axes)
+        kernel = functools.partial(_in_every_plane, convolution, gain)
+        lost = per_field(kernel, ["ring"], Output("bin", {"bin": convolution.binning.size}))(lost)
+        return variance * convolution.binned(gain * rings.counts) - lost - of_mean
 
-    sizes = {"model": len(sky.models) + 1, "bin": binning.size + 1}
-    step = Step(
-        functools.partial(_over_lags, sky, binning),
-        ["lag k_y k_x", "lag", "beam_y beam_x"],
-        Output("model bin", sizes, summed_over="lag"),
-    )
-    sums = step(*lags.in_lags(lags.correlations(windows, used[None], sky.grid)), beams)
-    result = Output("each in", {"each": len(sky.models) + 1, "in": binning.size})
-    step = Step(
-        functools.partial(_less_mean, sky, binning), ["model bin", "z y x", "k_y k_x"], result
-    )
-    sums = step(sums, coarse, beams)
-    of_noise = sums[..., -1, :] * _noise_sum(crossing, weights[0], noise)[..., None]
-    per_mode = functools.partial(_per_mode, binning, crossing.names[0])
-    step = Step(per_mode, ["model bin", "bin", ""], (Output("model bin"), Output("bin")))
-    pooled = map(layout.pool, (sums[..., :-1, :], of_noise))
-    power, of_noise = step(*pooled, crossing.pairing.over_pairs(overlap))
-    return Responses(power, of_noise, effective_volume(crossing.pairing, overlap, squared, binning))
+    def _mean_weights(self, kind: ChannelMeans, number: int) -> Array:
+        """Return the weights with which a cube's channel means were found."""
+        values, weights = self._measurement.maps
+        own = Maps([values[number]], [weights[number]] if weights and kind == "weights" else [])
+        return Step(_own_weights, ["z y x"], Output("z y x", dtype=own.dtype))(blocks.slabs(own))
 
-
-def _coarse_shape(grid: Grid) -> tuple[int, ...]:
-    return tuple(min(n, _COARSE_SIDE) for n in grid.shape)
-
-
-def _joining(length: int) -> Numbers:
-    """Return the matrix that sums an axis into the cells of the coarse grid."""
-    count = min(length, _COARSE_SIDE)
-    return np.equal.outer(np.arange(count), (2 * np.arange(length) + 1) * count // (2 * length))
+    def _coarse_mean(self, kind: ChannelMeans, number: int, sizes: dict[str, int]) -> Array:
+        (weights,) = self._measurement.aligned.sky.unrolled([self._mean_weights(kind, number)])
+        step = Step(_footprint, ["z y x"], Output("row column", sizes, summed_over="z"))
+        return step(blocks.slabs(weights))
 
 
 def _summary(windows: list[Numbers]) -> tuple[Numbers, Numbers]:
     """Return the cubes' mean window in coarse pixels, and its square in each channel."""
     window = windows[0] if len(windows) == 1 else sum(windows[1:], windows[0]) / len(windows)
-    rows, columns = (_joining(n).astype(window.dtype) for n in window.shape[-2:])
-    squares = np.vecdot(window, window).sum(axis=-1, dtype=float)
-    return (rows @ (window @ columns.T)).astype(float), squares
+    return coarse_pixels(window), np.vecdot(window, window).sum(axis=-1, dtype=float)
 
 
-def _over_lags(
-    sky: Sky, binning: Binning, correlations: list[Numbers], numbers: Numbers, beams: Numbers
-) -> Numbers:
-    """Sum ``Q xi K`` in each bin and then ``Q xi``, for each model and then for xi = 1."""
-    (partial,), grid = correlations, binning.grid
-    own, outer = _own_rings(sky, binning), rings_of(sky.grid, sky.cuts)
-    after = own.tabulate(sky.after) if sky.is_weighted else 1
-    shape, bins = lags.lag_counts(grid.shape, sky.grid), own.bins(binning.axes).ravel()
-    inward, outward = (lags.Planes(rings, shape, partial.dtype) for rings in (own, outer))
-    kept = sky.kept(outer.k_perp, outer.k_par[:, None]) / (sky.grid.size * grid.voxel_volume)
-    pieces = threads.pieces(len(numbers), 4 * shape[1] * shape[2] * partial.itemsize)
-    out = np.zeros((*partial.shape[:-3], len(sky.models) + 1, binning.size + 1))
-    for field in np.ndindex(partial.shape[:-3]):
-        finish = functools.partial(_finished, outward, partial[field], numbers)
-        slabs = threads.each(finish, pieces)
-        for number, model in enumerate([*sky.models, None]):
-            table = outer.tabulate(model) * kept if model else np.ones((1, 1))
-            unit = np.abs(table).max()  # which is kept out of single precision
-            scaled = lags.trimmed(table / (unit or 1), partial.dtype) if model else None
-            work = functools.partial(_projected, inward, outward, scaled, beams[field])
-            profiles, totals = zip(*threads.each(work, slabs), strict=True)
-            found = inward.to_table(np.concatenate(profiles), numbers) * after
-            binned = np.bincount(bins, found.ravel(), binning.size + 1)[:-1]
-            out[field][number] = unit * np.append(binned, sum(totals))
-    return out
+def _own_weights(cube: Maps) -> Numbers:
+    return weighting.weighted(cube.broadcast(), joint=False)[1][0]
 
 
-def _own_rings(sky: Sky, binning: Binning) -> Rings:
-    return rings_of(binning.grid, binning.axes, *([sky.measured.axes] if sky.measured else []))
+def _footprint(weights: Numbers) -> Numbers:
+    return coarse_pixels(weights.sum(axis=-3, dtype=float))
 
 
-def _finished(
-    planes: lags.Planes, partial: Numbers, numbers: Numbers, piece: slice
-) -> tuple[Numbers, Numbers]:
-    return numbers[piece], planes.of_correlation(partial[piece], numbers[piece])
+def _with_summary(kernel: Callable[..., Numbers], *arrays: Numbers) -> Numbers:
+    return kernel(*arrays[: -len(_SUMMARY)], WindowSummary(*arrays[-len(_SUMMARY) :]))
 
 
-def _projected(
-    inward: lags.Planes,
-    outward: lags.Planes,
-    table: Numbers | None,
-    beam: Numbers,
-    slab: tuple[Numbers, Numbers],
-) -> tuple[Numbers, float]:
-    at, product = slab
-    product = product if table is None else product * outward.of_table(table, at, beam)
-    return inward.to_profiles(product), product.sum(dtype=float)
-
-
-def _less_mean(
-    sky: Sky, binning: Binning, sums: Numbers, coarse: Numbers, beams: Numbers
-) -> Numbers:
-    """Return each model's sums once the mean is removed, then the modes that white noise keeps."""
-    leaked = ratio_or_zero(sums[..., -1:, :-1], sums[..., -1:, -1:])
-    out = sums[..., :-1] - leaked * sums[..., -1:]
-    rings = _own_rings(sky, binning)
-    after = rings.means(rings.tabulate(sky.after), binning.axes) if sky.is_weighted else 1
-    out[..., -1, :] = binning.counts.ravel() * after - leaked[..., 0, :]
-    for field in np.ndindex(sums.shape[:-2]):
-        window = np.tensordot(_joining(binning.grid.shape[0]), coarse[field], 1)
-        if window.any():
-            remainder = _mean_remainder(sky, binning, window / window.sum(), beams[field])
-            out[field][:-1] -= sums[field][-1, -1] * remainder
-    return out
-
-
-def _mean_remainder(sky: Sky, binning: Binning, window: Numbers, beam: Numbers) -> Numbers:
-    """Return ``2 Re W* G`` in each bin, for a window that sums to 1.
-
-    G transforms the window times the part of each voxel's covariance with the mean that varies. It
-    matters only on the largest scales, so a coarse grid will do.
-    """
-    ratios = np.divide(window.shape, binning.grid.shape)
-    spacing = tuple(binning.grid.spacing / ratios)
-    inner = Grid(window.shape, spacing)
-    outer = Grid(tuple(np.round(sky.grid.shape * ratios).astype(int).tolist()), spacing)
-    k_perp, k_par = outer.cylinder(range(outer.shape[1] // 2 + 1))
-    gain = sky.kept(k_perp, k_par) * beam[: k_perp.shape[1], : k_perp.shape[2]] / outer.voxel_volume
-    whole = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) for n in outer.shape[:2]))
-    padded, own = scipy.fft.rfftn(window, outer.shape), scipy.fft.rfftn(window)
-    k_z = 2 * np.pi * np.fft.fftfreq(inner.shape[0], spacing[0])[:, None, None]
-    bins = bin_numbers(binning.axes, inner.cylinder(range(inner.shape[1]))[0], k_z)
-    bins[0, 0, 0], found = binning.size, []
-    after = (
-        sky.after(inner.cylinder(range(inner.shape[1]))[0], np.abs(k_z)) if sky.is_weighted else 1
-    )
-    for model in sky.models:
-        modes = padded * (off_origin(model, k_perp, k_par) * gain)[whole]
-        with_mean = scipy.fft.irfftn(modes, outer.shape)[tuple(map(slice, window.shape))]
-        varying = scipy.fft.rfftn(window * (with_mean - np.vdot(window, with_mean)))
-        terms = 2 * (own.conj() * varying).real * inner.multiplicity(2) * after
-        found.append(np.bincount(bins.ravel(), terms.ravel(), binning.size + 1)[:-1])
-    return np.array(found)
-
-
-def _noise_sum(crossing: Crossing, window: Array, noise: PerVoxel | None) -> Array:
-    """Return the sum of ``(w sigma)^2`` over each field."""
-    if noise is None:
-        return np.zeros(window.shape[:-3])
-    if crossing.pairing.kind != "auto":
-        raise ValueError(
-            "Independent noise adds nothing to a cross or split spectrum. Leave it out."
-        )
-    return Noise.of(noise, crossing.aligned).weighted_variance(window)
-
-
-def _per_mode(
-    binning: Binning, name: str, sums: Numbers, noise: Numbers, overlap: Numbers
-) -> tuple[Numbers, Numbers]:
-    if not np.all(overlap > 0):
-        raise no_data(name)
-    counts = np.where(binning.counts > 0, binning.counts, np.nan).ravel()
-    scale = binning.grid.voxel_volume / (counts * np.asarray(overlap)[..., None])
-    return sums * scale[..., None, :], noise * scale
+def _in_every_plane(convolution: Convolution, gain: Numbers, by_ring: Numbers) -> Numbers:
+    return convolution.binned(gain * np.outer(convolution.binning.grid.multiplicity(0), by_ring))

@@ -7,7 +7,6 @@ import functools
 import numpy as np
 import xarray as xr
 
-from xlim import diagnostics
 from xlim._limits import require_memory
 from xlim._random import entropy_of, stream
 from xlim._types import Numbers, PowerLike, Seed
@@ -24,7 +23,7 @@ from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.rings import bin_means
 from xlim.models.power import PowerModel
 from xlim.models.reading import read_model
-from xlim.models.tables import PowerTable
+from xlim.models.tables import PowerTable, check_ends
 from xlim.reconstruct.posterior.prior import square_root
 from xlim.spectra.covariance import PAIR_DIMS, tracer_names, tracer_units
 from xlim.spectra.layout import power_units
@@ -143,7 +142,7 @@ def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool
         values = _from_bins(model.table.to_dataset(name="power"), grid, ())
     else:
         values = on_modes(model, grid)
-        diagnostics.check_table_ends(model, "power", functools.partial(_in_shells, grid))
+        check_ends(model, functools.partial(_in_shells, grid))
     return aligned.cube(
         _drawn(aligned, values[..., None, None], seed, lognormal)[0],
         unprocessed(aligned.comoving_attrs()),

@@ -196,21 +196,30 @@ _ARGUMENTS = {
 
 
 def of_bare_function(function: Callable[..., Any], name: str) -> PowerModel:
-    """Read a function of k or of (k_perp, k_par), unless its arguments' names say otherwise."""
+    """Read a function of k, or one of two arguments as `of_wavevector` does."""
     names, needs_two = _arguments_of(function)
+    if needs_two or {*map(_meaning, names)} in ({"k", "mu"}, {"k_perp", "k_par"}):
+        return PowerModel.of_k_perp_k_par(_of_wavevector(function, names, name))
+    return PowerModel.of_k(function)
+
+
+def of_wavevector(function: Callable[..., Any], name: str) -> ModeFunction:
+    """Read a function of (k_perp, k_par), unless its arguments' names say that they are not."""
+    return _of_wavevector(function, _arguments_of(function)[0], name)
+
+
+def _of_wavevector(function: Callable[..., Any], names: list[str], name: str) -> ModeFunction:
     meanings = tuple(map(_meaning, names))
     if meanings in (("mu", "k"), ("k_par", "k_perp")):
         function, meanings = functools.partial(_swapped, function), meanings[::-1]
     if meanings == ("k", "mu"):
-        return PowerModel.of_k_mu(function)
-    if not needs_two and meanings != ("k_perp", "k_par"):
-        return PowerModel.of_k(function)
+        return functools.partial(_at_k_mu, function)
     if "mu" in meanings or meanings == ("k", None):
         raise TypeError(
             f"{name} is a function of ({', '.join(names)}), where two arguments mean (k_perp, "
-            "k_par). Say what they are with xlim.PowerModel.of_k, .of_k_mu or .of_k_perp_k_par."
+            "k_par). Name them so, or use xlim.PowerModel.of_k, .of_k_mu or .of_k_perp_k_par."
         )
-    return PowerModel.of_k_perp_k_par(function)
+    return function
 
 
 def _arguments_of(function: Callable[..., Any]) -> tuple[list[str], bool]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._arithmetic import filled
 from xlim._types import Numbers
 from xlim.compute.labelled import on_each_field
@@ -88,12 +90,6 @@ class PowerTable(PowerModel):
         lower, upper = (self.table.coords.get(n, self.table["k"]) for n in ("k_lower", "k_upper"))
         return float(lower.min()), float(upper.max())
 
-    def continued(self) -> ModeFunction | None:
-        """Return a table of samples with its end slopes carried on, where it is otherwise held."""
-        if self.table.dims != ("k",) or "k" not in self.table.coords or has_edges(self.table):
-            return None
-        return functools.partial(interpolated, self.table["k"].values, self.table.values, True)
-
     def _at(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
         return self._function(k_perp, k_par)
 
@@ -112,6 +108,19 @@ class PowerTable(PowerModel):
         if table.dims != ("k",) or "k" not in table.coords:
             raise ValueError(f"{self._name} needs labels along k, or the edges of its bins.")
         return functools.partial(interpolated, table["k"].values, table.values, False)
+
+
+def check_ends(
+    model: ModeFunction, in_bins: Callable[[ModeFunction], Numbers], used: Numbers | bool = True
+) -> None:
+    """Warn if a table of samples stops short of modes that count ``in_bins`` which are ``used``."""
+    if not isinstance(model, PowerTable):
+        return
+    table = model.table
+    if table.dims == ("k",) and "k" in table.coords and not has_edges(table):
+        sloping = functools.partial(interpolated, table["k"].values, table.values, True)
+        found = [np.where(used, in_bins(each), 0) for each in (model, sloping)]
+        diagnostics.check_table_ends(found[0], found[1], model.k_range, model._name)
 
 
 def edges_of(model: ModeFunction) -> Axes:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,7 +12,7 @@ from xlim._provenance import recorded
 from xlim._types import Names, Numbers, PerVoxel
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
-from xlim.cube.aligned import AlignedCubes
+from xlim.cube.aligned import AlignedCubes, Splits
 from xlim.cube.attributes import describe, inherited
 from xlim.cube.dataset import ANCILLARY, DEFAULT_CUBE, as_names
 from xlim.fourier.checks import reject_infinities
@@ -94,21 +93,16 @@ def difference(cube: xr.DataArray, dim: Hashable, *, noise: PerVoxel) -> xr.Data
 def _combined(
     cube: xr.DataArray, dims: list[Hashable], noise: PerVoxel, subtract: bool
 ) -> xr.Dataset:
-    whole = AlignedCubes([cube])
-    shape = [whole.extra[dim] for dim in whole.pooled_dims(dims)]
+    splits = Splits.of(cube, dims)
+    aligned, shape = AlignedCubes([splits.first(cube)]), splits.shape
     if not shape:
-        raise ValueError(f"Name the dimensions of the splits, among {list(whole.extra)}.")
-    if subtract and shape != [2]:
+        raise ValueError(f"Name the dimensions of the splits, among {list(aligned.extra)}.")
+    if subtract and shape != (2,):
         raise ValueError(
             f"A difference takes two splits, but {dims[0]!r} has {shape[0]}. Select two, or coadd "
             "them in two groups."
         )
-    places = [dict(zip(dims, i, strict=True)) for i in itertools.product(*map(range, shape))]
-    aligned = AlignedCubes([cube.isel(places[0], drop=True)])
-    parts = [
-        [aligned.array(each.isel(place, missing_dims="ignore")) for place in places]
-        for each in (cube, standard_deviation(noise, cube))
-    ]
+    parts = [splits.arrays(aligned, each) for each in (cube, standard_deviation(noise, cube))]
     kernel = functools.partial(_of_slabs, describe(cube), subtract)
     gives = (Output("z y x", dtype=parts[0][0].dtype),) * 2
     values, sigma = Step(kernel, ["z y x"], gives)(blocks.slabs(parts))

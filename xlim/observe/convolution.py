@@ -23,7 +23,7 @@ from xlim.cube.processing import with_step
 from xlim.cube.units import is_per_beam
 from xlim.fourier import planes
 from xlim.fourier.checks import no_data
-from xlim.models.beams import convolution_facts, pixel_steps, pixel_variances
+from xlim.models.beams import beam_gain, convolution_facts, pixel_steps, pixel_variances
 
 _REACH_IN_SIGMAS = 6
 # Narrower than this, in pixels, a band-limited Gaussian has ringing tails that reach further.
@@ -236,8 +236,7 @@ def _convolve_slab(
 
 
 def _gaussian(variances: Numbers, channel: int, f_y: Numbers, f_x: Numbers) -> Numbers:
-    (yy, xy), (_, xx) = variances[channel]
-    return np.exp(-2 * np.pi**2 * (yy * f_y**2 + 2 * xy * f_y * f_x + xx * f_x**2))
+    return beam_gain(variances[channel], f_y, f_x)
 
 
 def _radial(

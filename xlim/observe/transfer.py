@@ -20,7 +20,8 @@ from xlim.cube.records import LARGEST
 from xlim.cube.sky import sky_grid
 from xlim.fourier import modes
 from xlim.fourier.grid import ModeFunction, within
-from xlim.models.transfer import MeasuredShare
+from xlim.models.beams import gaussian
+from xlim.models.transfer import gain_of, kept_power
 from xlim.observe.convolution import widened
 
 
@@ -44,20 +45,8 @@ def apply_transfer(cube: Cubes, transfer: ModeFunction | xr.Dataset) -> Cubes:
     --------
     >>> cleaned = cube.lim.apply_transfer(lambda k_perp, k_par: k_par > 0.03)
     """
-    gain = functools.partial(root_of, power_share(transfer))
+    gain = functools.partial(gain_of, kept_power(transfer))
     return map_cubes(lambda each: _filtered(each, gain, "apply_transfer"), cube)
-
-
-def power_share(transfer: ModeFunction | xr.Dataset) -> ModeFunction:
-    """Return the share of a cube's own power that a transfer keeps."""
-    if isinstance(transfer, xr.Dataset):
-        share = MeasuredShare.of(transfer, "auto")
-        return MeasuredShare(share.axes, share.table.clip(0))
-    if not callable(transfer):
-        raise TypeError(
-            "transfer must be a function of (k_perp, k_par), or a result of measure_transfer."
-        )
-    return transfer
 
 
 def smooth(cube: Cubes, fwhm: QuantityLike) -> Cubes:
@@ -141,13 +130,5 @@ def _with_wider_beam(cube: xr.DataArray, width: float) -> xr.DataArray:
     return aligned.cube(scaled, attrs)
 
 
-def root_of(transfer: ModeFunction, k_perp: Numbers, k_par: Numbers) -> Numbers:
-    """Return the gain of a transfer function."""
-    values = np.asarray(transfer(k_perp, k_par), dtype=float)
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError("A transfer function must be finite and not negative, at k = 0 too.")
-    return np.sqrt(values)
-
-
 def _gaussian(variance: float, k_perp: Numbers, k_par: Numbers) -> Numbers:
-    return np.exp(-variance / 2 * k_perp**2) * np.exp(-variance / 2 * k_par**2)
+    return gaussian(variance, k_perp) * gaussian(variance, k_par)

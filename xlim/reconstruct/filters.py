@@ -24,9 +24,9 @@ from xlim.reconstruct.linear.filtering import (
     reconstruction,
     spanning,
 )
-from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
+from xlim.spectra.covariance import PAIR_DIMS, measured_covariance, with_coverage
 from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.mode_counting import Spectrum
+from xlim.spectra.mode_counting import Spectrum, pair_spectra
 
 
 @recorded
@@ -237,12 +237,14 @@ def fitted_filter(layout: SpectrumLayout, modes: Modes, assumptions: Assumptions
         or assumptions.signal_power is None
         or assumptions.noise_power is None
     ):
-        covariance = covariance_dataset(layout, layout.of_pairs(modes, without_offsets=True))
+        covariance = measured_covariance(
+            layout, pair_spectra(layout, modes, without_offsets=True), weighted=False
+        )
         covariance = with_coverage(covariance, layout, modes)
     else:
         fields = [aligned.extra[dim] for dim in layout.kept]
         unused = Spectrum(*np.zeros((2, *fields, layout.binning.size, 1, 1)))
-        covariance = covariance_dataset(layout, unused)
+        covariance = measured_covariance(layout, unused, weighted=False)
     return design(covariance, str(aligned.first.name), None, assumptions)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._provenance import recorded
-from xlim._types import Array, Bins, Names, SkyKind, WeightsLike
+from xlim._types import Array, Bins, Errors, Names, SkyKind, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import units_of
 from xlim.cube.bins import bin_dims
@@ -19,10 +19,13 @@ from xlim.cube.dataset import tracers_of
 from xlim.cube.units import unit_area
 from xlim.fourier.modes import Modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.errors import BinErrors, Errors, Method, bin_errors, with_errors
-from xlim.spectra.layout import SpectrumLayout, power_units, weight_arrays
-from xlim.spectra.measurement import Crossing, FieldPairs
-from xlim.spectra.mode_counting import Spectrum
+from xlim.models.setup import Setup
+from xlim.spectra.errors import error_method
+from xlim.spectra.errors._method import ErrorMethod
+from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
+from xlim.spectra.measurement import Measurement
+from xlim.spectra.mode_counting import Spectrum, pair_spectra
+from xlim.spectra.pairs import FieldPairs
 
 PAIR_DIMS = ("tracer_i", "tracer_j")
 
@@ -77,25 +80,29 @@ def covariance(
     """
     aligned = AlignedCubes(list(tracers_of(dataset, tracers).values()), sky)
     layout = SpectrumLayout(aligned, bins, average_over)
-    method, arrays = Method.of(errors, patches, layout.binning), weight_arrays(aligned, weights)
+    method, arrays = error_method(errors, patches, layout.binning), weight_arrays(aligned, weights)
     modes = aligned.modes(arrays)
-    result = with_coverage(covariance_dataset(layout, layout.of_pairs(modes)), layout, modes)
-    if errors == "modes":
+    result = measured_covariance(layout, pair_spectra(layout, modes), weighted=bool(arrays))
+    result = with_coverage(result, layout, modes)
+    if method is None:
         return result
-    found = _errors_of_pairs(layout, arrays, method)
-    return with_errors(result, layout, found, PAIR_DIMS).assign_attrs(method.attrs())
+    result = layout.with_errors(result, _errors_of_pairs(layout, arrays, method), PAIR_DIMS)
+    return result.assign_attrs({"errors": errors} | method.attrs())
 
 
-def _errors_of_pairs(layout: SpectrumLayout, weights: list[Array], method: Method) -> BinErrors:
+def _errors_of_pairs(
+    layout: SpectrumLayout, weights: list[Array], method: ErrorMethod
+) -> BinErrors:
     """Return the errors of every entry, each along (*kept, i, j, ...)."""
     aligned, found = layout.aligned, {}
     numbers, axis = range(len(aligned.cubes)), len(layout.kept)
     for pair in itertools.combinations_with_replacement(numbers, 2):
         used = sorted(set(pair))
         maps = Maps([aligned.arrays[n] for n in used], [weights[n] for n in used if weights])
-        cubes = aligned.on_same_sky([aligned.cubes[n] for n in used])
-        crossing = Crossing(cubes, maps, FieldPairs("cross" if len(used) == 2 else "auto"))
-        found[pair] = found[pair[::-1]] = bin_errors(crossing, layout, method)
+        cubes = AlignedCubes([aligned.cubes[n] for n in used], aligned.sky)
+        own = SpectrumLayout(cubes, layout.binning, layout.pooled)
+        measurement = Measurement(own, maps, FieldPairs("cross" if len(used) == 2 else "auto"))
+        found[pair] = found[pair[::-1]] = measurement.bin_errors(method)
     return BinErrors._make(
         np.stack([np.stack([found[i, j][n] for j in numbers], axis) for i in numbers], axis)
         for n in range(len(BinErrors._fields))
@@ -114,7 +121,13 @@ def covariance_dataset(
     coords["tracer_units"] = PAIR_DIMS[0], units
     if np.isfinite(areas := [unit_area(cube) for cube in cubes]).any():
         coords["tracer_areas"] = PAIR_DIMS[0], areas, {"long_name": "beam or pixel of the unit"}
-    return layout.dataset(spectra, shared, PAIR_DIMS).assign_coords(coords)
+    return layout.dataset(spectra._asdict(), shared, PAIR_DIMS).assign_coords(coords)
+
+
+def measured_covariance(layout: SpectrumLayout, spectra: Spectrum, *, weighted: bool) -> xr.Dataset:
+    """Label the cubes' own spectra, with the set-up that a model of them must share."""
+    setup = Setup.of(layout.aligned, weighted)
+    return covariance_dataset(layout, spectra).assign_attrs(setup.attrs())
 
 
 def with_coverage(covariance: xr.Dataset, layout: SpectrumLayout, modes: Modes) -> xr.Dataset:

@@ -1,119 +1,98 @@
-"""The steps that every measured spectrum shares."""
+"""The bins and the pooled fields of a measurement, and the labels of its results."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xlim._types import Array, Bins, Names, Numbers, WeightsLike
-from xlim._warning import warn
-from xlim.compute.nested import mapped
-from xlim.compute.steps import Output, Step
+from xlim import diagnostics
+from xlim._types import Array, Bins, Names, WeightsLike
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of, h_of, rest_frequency_of
-from xlim.cube.bins import bin_coords, resolve_bins
+from xlim.cube.bins import OTHER, bin_coords, other_coords, resolve_bins
 from xlim.cube.matching import per_voxel, require_known
 from xlim.cube.quantities import product_text
 from xlim.fourier.binning import Binning
-from xlim.fourier.modes import Modes
-from xlim.fourier.products import AllPairs, DisjointPairs
-from xlim.fourier.weighting import Overlaps
 from xlim.models.averaging import grid_attrs
-from xlim.spectra.mode_counting import Spectrum, pair_statistics, split_statistics
-from xlim.spectra.unevenness import Unevenness, unevenness_of
 
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 
 
+class BinErrors(NamedTuple):
+    """Over flat bins."""
+
+    covariance: Array  # (..., bin, bin)
+    total: Array  # (..., bin): signal and noise in one of the cubes that are crossed
+    volume: Array  # (...): that of even weights which would leave as many modes
+
+
 class SpectrumLayout:
-    """The bins and the pooling of one measurement."""
+    """The ``binning`` of a measurement, and which extra dimensions are ``pooled`` or ``kept``."""
 
     def __init__(self, aligned: AlignedCubes, bins: Bins | Binning, average_over: Names) -> None:
         self.aligned = aligned
         self.binning: Binning = resolve_bins(bins, aligned.grid, h_of(aligned.first))
-        if self.binning.dims != ("k",) and not aligned.sky.is_narrow:
-            warn(
-                "Cylindrical bins take one line of sight for the whole field, which is too wide "
-                "for that. Use multipoles, which follow each voxel's own."
-            )
+        if not isinstance(bins, Binning):  # which has been checked already
+            diagnostics.check_line_of_sight(self.binning.dims, aligned.sky.is_narrow)
         self.pooled = aligned.pooled_dims(average_over)
         self.kept = [dim for dim in aligned.extra if dim not in self.pooled]
         self.n_fields = math.prod(aligned.extra[dim] for dim in self.pooled)
-
-    def of_pairs(
-        self, modes: Modes, *, without_offsets: bool = False, warns: bool = False
-    ) -> Spectrum:
-        """Return the spectra of every two cubes: (*kept, bin, i, j).
-
-        Modes ``without_offsets`` are kept to be filtered. If it
-        ``warns``, that is of two cubes with different flags.
-        """
-        names = self.aligned.names
-        kernel = functools.partial(
-            pair_statistics, n_fields=self.n_fields, binning=self.binning, names=names
-        )
-        sums = modes.reduce(self.binning, AllPairs(len(names)), keep=without_offsets)
-        uneven = unevenness_of(
-            modes, without_offsets=without_offsets, flagged=names if warns else ()
-        )
-        return self._statistics(kernel, sums, modes.overlaps, uneven, "bin i j")
-
-    def of_splits(self, modes: Modes, pairs: DisjointPairs) -> Spectrum:
-        """Return the mean spectrum of pairs of splits: (*kept, bin)."""
-        kernel = functools.partial(
-            split_statistics,
-            binning=self.binning,
-            pairs=pairs,
-            n_fields=self.n_fields,
-            name=self.aligned.names[0],
-        )
-        sums, uneven = (
-            modes.reduce(self.binning, pairs),
-            unevenness_of(modes, without_offsets=False),
-        )
-        return self._statistics(kernel, sums, modes.overlaps, uneven, "bin")
 
     def pool(self, sums: Array) -> Array:
         """Add up the fields of (*extra, ...) that are pooled."""
         axes = tuple(list(self.aligned.extra).index(dim) for dim in self.pooled)
         return sums.sum(axis=axes) if axes else sums
 
+    @functools.cached_property
+    def labels(self) -> xr.Dataset:
+        """A spectrum with no power yet: its coordinates, attributes and ``n_modes``."""
+        return self.dataset({}, None)
+
     def dataset(
-        self, spectrum: Spectrum, units: str | None, more: Sequence[str] = ()
+        self, arrays: Mapping[str, Array], units: str | None, more: Sequence[str] = ()
     ) -> xr.Dataset:
-        """Label (*kept, bin, *more) as a spectrum."""
-        n, bins, flat = len(self.kept), self.binning.dims, spectrum.power.shape
-        shape = (*flat[:n], *self.binning.shape, *flat[n + 1 :])
-        dims, unit = (*self.kept, *bins, *more), {"units": units} if units else {}
+        """Label a ``power`` and any ``error``, (*kept, bin, *more), as a spectrum."""
+        n, binning, unit = len(self.kept), self.binning, {"units": units} if units else {}
         variables = {
-            name: xr.Variable(dims, values.reshape(shape), unit | {"long_name": _LONG_NAMES[name]})
-            for name, values in spectrum._asdict().items()
+            name: xr.Variable(
+                (*self.kept, *binning.dims, *more),
+                values.reshape(*values.shape[:n], *binning.shape, *values.shape[n + 1 :]),
+                unit | {"long_name": _LONG_NAMES[name]},
+            )
+            for name, values in arrays.items()
         }
-        modes = self.binning.counts * self.n_fields / 2
-        variables["n_modes"] = xr.Variable(
-            bins, modes, {"units": "1", "long_name": "independent modes"}
-        )
-        coords = self.aligned.extra_coords(self.kept) | bin_coords(self.binning)
+        attrs = {"units": "1", "long_name": "independent modes"}
+        variables["n_modes"] = xr.Variable(binning.dims, binning.counts * self.n_fields / 2, attrs)
+        coords = self.aligned.extra_coords(self.kept) | bin_coords(binning)
         return xr.Dataset(variables, coords, self._attrs())
 
-    def _statistics(
-        self,
-        kernel: Callable[..., Spectrum],
-        sums: Array,
-        overlaps: Overlaps,
-        uneven: Unevenness,
-        axes: str,
-    ) -> Spectrum:
-        takes = ["product bin", "i j", "i", "i j", "lag i j", "i"]
-        step = Step(functools.partial(_regrouped, kernel), takes, Spectrum(*[Output(axes)] * 2))
-        typical = (self.pool(each) / self.n_fields for each in uneven)
-        found: Spectrum = step(self.pool(sums), mapped(self.pool, overlaps), *typical)
-        return found._replace(error=found.error / math.sqrt(self.aligned.sky.cells_per_sample))
+    def with_errors(
+        self, spectrum: xr.Dataset, errors: BinErrors, more: tuple[str, ...] = ()
+    ) -> xr.Dataset:
+        """Give a spectrum the covariance (*kept, *more, bin, bin), and the root of its diagonal."""
+        bins, units = self.binning.dims, spectrum["power"].attrs.get("units")
+        shape = (*errors.volume.shape, *self.binning.shape)
+        covariance = errors.covariance.reshape(*shape, *self.binning.shape)
+        error = np.sqrt(np.diagonal(errors.covariance, axis1=-2, axis2=-1)).reshape(shape)
+
+        def variable(values: Array, dims: tuple[str, ...], unit: Any, name: str) -> xr.Variable:
+            attrs = {"long_name": name} | ({"units": unit} if unit else {})
+            labelled = xr.Variable((*self.kept, *more, *dims), values, attrs)
+            return labelled.transpose(*self.kept, *dims, *more)
+
+        both, squared = (*bins, *(OTHER[dim] for dim in bins)), units and product_text(units, units)
+        total = errors.total.reshape(shape)
+        return spectrum.assign(
+            error=variable(error, bins, units, "error"),
+            bin_covariance=variable(covariance, both, squared, "covariance of the bins"),
+            total_power=variable(total, bins, units, "signal and noise of one map"),
+            effective_volume=variable(errors.volume, (), "Mpc3", "effective volume"),
+        ).assign_coords(other_coords(spectrum))
 
     def _attrs(self) -> dict[str, Any]:
         box, cubes = self.aligned.geometry, self.aligned.cubes
@@ -152,14 +131,3 @@ def weight_arrays(aligned: AlignedCubes, weights: WeightsLike) -> list[Array]:
 def power_units(first: str, second: str) -> str:
     """Return the unit of the cross power of two units."""
     return product_text(first, second, "Mpc3")
-
-
-def _regrouped(
-    kernel: Callable[..., Spectrum], sums: Numbers, overlaps: Overlaps, *uneven: Numbers
-) -> Spectrum:
-    return kernel(sums, overlaps, Unevenness(*uneven))
-
-
-def squared_units(units: str) -> str:
-    """Return the unit of a variance."""
-    return product_text(units, units)

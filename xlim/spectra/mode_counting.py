@@ -1,19 +1,25 @@
-"""From sums over modes and voxels to power and its Gaussian error."""
+"""Spectra with the Gaussian error of a count of modes, which is ``errors="modes"``."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
+from xlim.compute.nested import mapped
+from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
+from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
-from xlim.spectra.unevenness import Unevenness
+from xlim.spectra.layout import SpectrumLayout
+from xlim.spectra.unevenness import Unevenness, unevenness_of
 
 
 class Spectrum(NamedTuple):
@@ -26,7 +32,51 @@ class Spectrum(NamedTuple):
         return Spectrum(self.power[..., i, j], self.error[..., i, j])
 
 
-def pair_statistics(
+def pair_spectra(
+    layout: SpectrumLayout, modes: Modes, *, without_offsets: bool = False, warns: bool = False
+) -> Spectrum:
+    """Return the spectra of every two cubes: (*kept, bin, i, j).
+
+    Modes ``without_offsets`` are kept to be filtered. If it ``warns``, that is of two cubes with
+    different flagged channels.
+    """
+    names = layout.aligned.names
+    sums = modes.reduce(layout.binning, AllPairs(len(names)), keep=without_offsets)
+    uneven = unevenness_of(modes, without_offsets=without_offsets, flagged=names if warns else ())
+    kernel = functools.partial(_pair_statistics, names=names)
+    return _counted(layout, kernel, sums, modes, uneven, "bin i j")
+
+
+def split_spectra(layout: SpectrumLayout, modes: Modes, pairs: DisjointPairs) -> Spectrum:
+    """Return the mean spectrum of pairs of splits: (*kept, bin)."""
+    sums, uneven = modes.reduce(layout.binning, pairs), unevenness_of(modes, without_offsets=False)
+    kernel = functools.partial(_split_statistics, pairs=pairs, name=layout.aligned.names[0])
+    return _counted(layout, kernel, sums, modes, uneven, "bin")
+
+
+def _counted(
+    layout: SpectrumLayout,
+    statistics: Callable[..., Spectrum],
+    sums: Array,
+    modes: Modes,
+    uneven: Unevenness,
+    axes: str,
+) -> Spectrum:
+    bound = functools.partial(statistics, binning=layout.binning, n_fields=layout.n_fields)
+    takes = ["product bin", "i j", "i", "i j", "lag i j", "i"]
+    step = Step(functools.partial(_regrouped, bound), takes, Spectrum(Output(axes), Output(axes)))
+    typical = (layout.pool(each) / layout.n_fields for each in uneven)
+    power, error = step(layout.pool(sums), mapped(layout.pool, modes.overlaps), *typical)
+    return Spectrum(power, error / math.sqrt(layout.aligned.sky.cells_per_sample))
+
+
+def _regrouped(
+    kernel: Callable[..., Spectrum], sums: Numbers, overlaps: Overlaps, *uneven: Numbers
+) -> Spectrum:
+    return kernel(sums, overlaps, Unevenness(*uneven))
+
+
+def _pair_statistics(
     sums: Numbers,
     overlaps: Overlaps,
     uneven: Unevenness,
@@ -43,7 +93,7 @@ def pair_statistics(
     """
     _require_overlap(overlaps.weights, names)
     overlaps = Overlaps(*(each[..., None, :, :] for each in overlaps))
-    counts, matrix = _counts(binning)[:, None, None], AllPairs(len(names)).as_matrix(_finite(sums))
+    counts, matrix = _counts(binning)[:, None, None], AllPairs(len(names)).as_matrix(finite(sums))
     power = matrix * binning.grid.voxel_volume / (counts * overlaps.weights)
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> + 2 <a b>^2.
     concentration = _concentration(
@@ -61,7 +111,7 @@ def pair_statistics(
     return Spectrum(power, np.sqrt(variance + twice * uneven.offset_variance(binning) / n_fields))
 
 
-def split_statistics(
+def _split_statistics(
     sums: Numbers,
     overlaps: Overlaps,
     uneven: Unevenness,
@@ -84,7 +134,7 @@ def split_statistics(
     overlap = over_pairs(overlaps.weights)
     if not (overlap > 0).all():
         raise ValueError(f"{name} has no pair of splits with data in the same voxels.")
-    weighted = _finite(sums) * binning.grid.voxel_volume / (counts * voxels)
+    weighted = finite(sums) * binning.grid.voxel_volume / (counts * voxels)
     crosses, autos = weighted[..., 0, :], weighted[..., 1:, :]
     power = crosses * voxels / overlap
     signal, rms = power.clip(0), np.sqrt(_autos(overlaps.weights) / voxels)[..., None]
@@ -134,7 +184,8 @@ def _counts(binning: Binning) -> Numbers:
     return np.where(counts > 0, counts, np.nan)
 
 
-def _finite(sums: Numbers) -> Numbers:
+def finite(sums: Numbers) -> Numbers:
+    """Refuse sums that have overflowed."""
     if not np.isfinite(sums).all():
         raise ValueError("The values or weights overflow their precision. Rescale them.")
     return sums

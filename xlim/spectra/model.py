@@ -25,6 +25,7 @@ from xlim.cube.spectral import frequencies_of
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import ModeFunction
 from xlim.fourier.rings import rings_of
+from xlim.models.beams import smearing
 from xlim.models.power import PowerModel
 from xlim.models.tables import PowerTable, interpolated
 from xlim.spectra.covariance import covariance_dataset
@@ -114,7 +115,7 @@ def model_covariance(
     first = next(iter(cubes.values()))
     layout = SpectrumLayout(grid_of(first), bins, None)
     units = {name: _unit(bias[name], cubes.get(name)) for name in bias}
-    like = layout.dataset(Spectrum(*np.zeros((2, layout.binning.size))), None)
+    like = layout.labels
 
     def values(given: Any, unit: str, name: str) -> Numbers:
         result = per_bin(given, like, unit, name).transpose(*layout.binning.dims).values
@@ -211,17 +212,8 @@ def _mean_damping(binning: Binning, widths: Numbers, shape: ModeFunction) -> Num
         weights = inside.astype(float)
     means = np.empty((binning.size, count, count))
     for i, j in zip(*np.triu_indices(count), strict=True):
-        damped = weights * rings.tabulate(functools.partial(_damping, widths[[i, j]]))
+        damped = weights * rings.tabulate(functools.partial(smearing, widths[[i, j]]))
         means[:, i, j] = means[:, j, i] = ratio_or_zero(
             rings.means(damped, binning.axes), rings.means(weights, binning.axes)
         )
     return np.where(binning.counts.reshape(-1, 1, 1) > 0, means, np.nan)
-
-
-def _damping(widths: Numbers, k_perp: Numbers, k_par: Numbers) -> Numbers:
-    """Return the product of some tracers' ``W``."""
-    beam, channel, error = widths.T
-    top_hats = np.sinc(k_par[..., None] * channel / (2 * np.pi)).prod(axis=-1)
-    return np.exp(-(k_perp**2) * (beam @ beam) / 2) * (
-        np.exp(-(k_par**2) * (error @ error) / 2) * top_hats
-    )

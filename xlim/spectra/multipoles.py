@@ -4,26 +4,21 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 import xarray as xr
 
 from xlim._arithmetic import ratio_or_zero
-from xlim._types import Bins, Numbers
+from xlim._types import Array, Bins, Multipoles, Numbers
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import SPHERICAL, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
-from xlim.fourier.modes import Modes
 from xlim.options import positive_integer
-from xlim.spectra.errors import counts_of, mode_variance, signal_and_total
 from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.measurement import Crossing, FieldPairs
-
-Multipoles: TypeAlias = Sequence[int] | None
+from xlim.spectra.pairs import FieldPairs
 
 _HIGHEST = 8
 _NOISY = 20  # modes, at which a multipole of a typical anisotropy is as large as its error
@@ -58,27 +53,20 @@ def whole_shells(bins: Bins, multipoles: Multipoles, grid: Grid) -> Bins:
 
 def as_multipoles(
     monopole: xr.Dataset,
-    crossing: Crossing,
+    sums_of: Callable[[int], Array],
+    overlap: Array,
+    pairing: FieldPairs,
     layout: SpectrumLayout,
-    modes: Modes,
     orders: list[int],
 ) -> xr.Dataset:
     """Measure multipoles, and scale the monopole's errors by their Gaussian ratios to it."""
     every = sorted({0, *orders})
-    of_order = functools.partial(
-        crossing.aligned.sky.multipole_sums, modes, crossing.maps, layout.binning
-    )
-    products = crossing.pairing.products
-    found = [of_order(products, n) if n else modes.reduce(layout.binning, products) for n in every]
-    sums = np.stack([layout.pool(each) for each in found], -3)
-    kernel = functools.partial(_power_and_scale, crossing.pairing, layout.binning, every)
-    step = Step(
-        kernel, ["order product bin", "i j"], (Output("each bin", {"each": len(every)}),) * 2
-    )
+    sums = np.stack([layout.pool(sums_of(order)) for order in every], -3)
+    kernel = functools.partial(_power_and_scale, pairing, layout.binning, every)
+    gives = (Output("each bin", {"each": len(every)}),) * 2
+    found = Step(kernel, ["order product bin", "i j"], gives)(sums, layout.pool(overlap))
     dims, picks = (*layout.kept, "multipole", "k"), [every.index(n) for n in orders]
-    power, scale = (
-        xr.Variable(dims, v[..., picks, :]) for v in step(sums, layout.pool(modes.overlaps.weights))
-    )
+    power, scale = (xr.Variable(dims, each[..., picks, :]) for each in found)
     changed = {"power": power, "error": scale * monopole["error"].variable}
     if "bin_covariance" in monopole:
         other = xr.Variable((*dims[:-1], "k_other"), scale.data)
@@ -93,19 +81,13 @@ def _power_and_scale(
 ) -> tuple[Numbers, Numbers]:
     """A multipole's variance is the mean over mu of its weight squared, times a mode's variance."""
     counts = np.where(binning.counts > 0, binning.counts, np.nan)
-    power = (
-        sums[..., 0, :]
-        * binning.grid.voxel_volume
-        / (counts * pairing.over_pairs(overlap)[..., None, None])
-    )
+    power = sums[..., 0, :] * pairing.normalisation(binning, overlap)[..., None, :]
     mu, weights = np.polynomial.legendre.leggauss(2 * _HIGHEST + 1)
     legendre = scipy.special.eval_legendre(np.c_[orders], mu)
     # Multipoles of a few modes are mostly noise, which would pass for anisotropy.
     shrinkage = np.where(np.c_[orders] > 0, counts / (counts + _NOISY * (2 * np.c_[orders] + 1)), 1)
     along = np.einsum("...lpb,lb,lm->...mpb", sums, np.nan_to_num(shrinkage), legendre)
     along[..., -len(pairing.used) :, :] = along[..., -len(pairing.used) :, :].clip(0)
-    variance = mode_variance(
-        *signal_and_total(pairing, along, overlap[..., None, :, :]), *counts_of(pairing.attrs())
-    )
+    variance = pairing.mode_variance(*pairing.signal_and_total(along, overlap[..., None, :, :]))
     spread = ((2 * np.c_[orders] + 1) * legendre) ** 2 * weights @ variance
     return power, np.sqrt(ratio_or_zero(spread, spread[..., :1, :]))

@@ -7,7 +7,6 @@ import functools
 import numpy as np
 import xarray as xr
 
-from xlim import diagnostics
 from xlim._types import Numbers, PowerLike
 from xlim.compute.nested import known
 from xlim.cube.attributes import h_of
@@ -15,6 +14,8 @@ from xlim.cube.bins import bin_dims
 from xlim.models.averaging import mode_means
 from xlim.models.power import PowerModel
 from xlim.models.reading import read_model
+from xlim.models.setup import EVERYTHING, Setup, compare_setups, through_same_window
+from xlim.models.tables import check_ends
 
 
 def model_for(given: PowerLike, spectrum: xr.Dataset, units: str | None, name: str) -> PowerModel:
@@ -35,8 +36,60 @@ def per_bin(
     _require_multipoles(given, means, spectrum, name)
     if (values := known(means.data)) is not None and means.dims == bin_dims(spectrum):
         in_bins = functools.partial(mode_means, like=spectrum)
-        diagnostics.check_table_ends(model, name, in_bins, used & np.isfinite(values))
+        check_ends(model, in_bins, used & np.isfinite(values))
     return means
+
+
+def in_same_setup(
+    given: PowerLike,
+    spectrum: xr.Dataset,
+    name: str,
+    used: Numbers | bool = True,
+    *,
+    is_noise: bool = False,
+) -> xr.Variable:
+    """Return a template or a noise bias `per_bin`, unless it was made for another measurement.
+
+    A measured spectrum of some other survey can still serve as a model, so that gets a warning.
+    """
+    values = per_bin(given, spectrum, spectrum["power"].attrs.get("units"), name, used)
+    ours, theirs = Setup.stored(spectrum), Setup.stored(given)
+    stages = [stage_of(each) for each in (spectrum, given)]
+    is_strict = is_noise or stages[1] == "expected"
+    aspects = [each for each in EVERYTHING if not (is_noise and each == "beam")]
+    if "band powers" in stages:  # which have no window, beam or pipeline left in them
+        aspects, is_strict = ["redshift"], False
+    if ours and theirs:
+        compare_setups(ours, theirs, name, aspects if is_strict else (), warned=aspects)
+    if "window" not in aspects or not (theirs or stages[1] == "expected"):
+        return values
+    return through_same_window(values, spectrum, given, name, only_warn=not is_strict)
+
+
+def filter_power(
+    given: PowerLike,
+    covariance: xr.Dataset,
+    units: str | None,
+    name: str,
+    used: Numbers | bool = True,
+) -> xr.Variable:
+    """Return a target's signal or noise power `per_bin`, and warn if it is for another map.
+
+    That leaves a filter less than the best, but the filter's expected errors would not show it.
+    """
+    values, ours = per_bin(given, covariance, units, name, used), Setup.stored(covariance)
+    if ours and (theirs := Setup.stored(given)):
+        aspects = {"redshift"}
+        if theirs.stage == "expected":
+            aspects |= {"band", "pipeline", "weights" if name == "noise_power" else "beam"}
+        compare_setups(ours, theirs, name, (), warned=aspects)
+    return values
+
+
+def stage_of(result: object) -> str | None:
+    """Return whether a result is "measured", "expected" or "band powers", if it says."""
+    setup = Setup.stored(result)
+    return setup.stage if setup else getattr(result, "attrs", {}).get("stage")
 
 
 def _require_multipoles(given: object, means: xr.Variable, spectrum: xr.Dataset, name: str) -> None:

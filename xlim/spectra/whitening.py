@@ -18,7 +18,7 @@ from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import plain_modes
-from xlim.spectra.measurement import FieldPairs
+from xlim.spectra.pairs import FieldPairs
 
 _FINE_BINS_PER_DECADE = 16
 

@@ -20,6 +20,8 @@ pytestmark = quiet
 
 
 NEWER = ["grid", "beam_band", "shot_noise_grid", "coverage", "detection"]
+NEWER_THAN_2 = ["made_by", "xlim_processing", "xlim_setup", "xlim_window"]
+NEWER_THAN_2 += ["window_fill", "window_checksum"]
 NEWER += [
     "estimator",
     "weighted",
@@ -61,6 +63,8 @@ def assert_same_attribute(ours, theirs):
     """Numbers may differ by rounding, in JSON too: astropy's distances do between its versions."""
     if isinstance(theirs, str) and theirs.startswith("{"):
         ours, theirs = json.loads(ours), json.loads(theirs)
+    if isinstance(theirs, list):
+        ours, theirs = dict(enumerate(ours)), dict(enumerate(theirs))
     if isinstance(theirs, dict):
         assert ours.keys() == theirs.keys()
         for key, value in theirs.items():
@@ -98,12 +102,12 @@ def test_every_result_survives_with_its_metadata(write, chunks):
     )
 
 
-def as_in_format_1(result):
-    """Leave out what results have come to record since those files were written."""
+def without(result, newer):
+    """Leave out what results have come to record since some files were written."""
     result = (result.to_dataset() if isinstance(result, xr.DataArray) else result).copy()
     for each in result, *result.variables.values():
-        each.attrs = {key: value for key, value in each.attrs.items() if key not in NEWER}
-    return result.drop_vars(NEWER, errors="ignore")
+        each.attrs = {key: value for key, value in each.attrs.items() if key not in newer}
+    return result.drop_vars(newer, errors="ignore")
 
 
 def test_files_of_format_1_open_whole_and_still_work():
@@ -119,7 +123,7 @@ def test_files_of_format_1_open_whole_and_still_work():
         skip = ["samples", "error", "iterations", "residual"] if name == "posterior" else []
         if name == "partners":
             result["matched"].attrs = result["partner"].attrs = {}
-        assert_holds(stored[name], as_in_format_1(result), skip)
+        assert_holds(stored[name], without(result, NEWER + NEWER_THAN_2), skip)
     assert_close(
         stored["tracers"].lim.apply_filter(stored["filter"]),
         stored["tracers"].lim.lcb(
@@ -128,7 +132,10 @@ def test_files_of_format_1_open_whole_and_still_work():
     )
     assert xlim.match_peaks(stored["peaks"], stored["cube"].co.lim.find_peaks(2)).matched.all()
     assert_close(
-        xlim.open_cube(FORMAT_1 / "cube.fits").lim.power_spectrum(bins=CYLINDRICAL),
+        without(
+            xlim.open_cube(FORMAT_1 / "cube.fits").lim.power_spectrum(bins=CYLINDRICAL),
+            NEWER_THAN_2,
+        ),
         stored["spectrum"],
         1e-6,
     )
@@ -277,5 +284,4 @@ def test_files_of_format_2_open_whole(name):
     stored = xlim.open_dataset(FORMAT_1.with_name("format_2") / f"{name}.nc")
     assert stored.attrs["xlim_format_version"] == 2
     result = results()[name]
-    result.attrs.pop("made_by", None)
-    assert_holds(stored, result)
+    assert_holds(stored, without(result, NEWER_THAN_2))

@@ -31,6 +31,8 @@ def arguments(s, of="auto", noisy=False, transfer=None, **options):
     if transfer == "measured":
         curved = {"sky": "curved", "bins": 4} if options.get("sky") else {}
         transfer = measured_transfer(s, **curved)
+        if curved:  # it is for another beam, which passes only in a file of that release
+            transfer.attrs.pop("xlim_setup", None)
     noise = {"noise": s.sigma} if noisy else {}
     return cubes | noise | {"bins": 4, "transfer": transfer} | options
 

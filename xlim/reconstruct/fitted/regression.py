@@ -18,6 +18,7 @@ from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
+from xlim.models.beams import gaussian
 from xlim.reconstruct.fitted import smoothing
 from xlim.reconstruct.fitted.smoothing import Features, Ridge
 from xlim.reconstruct.linear import guards
@@ -64,7 +65,7 @@ class SmoothModel:
 
     def response(self, width: float) -> Numbers:
         """Return the share of a line's amplitude that the target keeps."""
-        return np.sqrt(self.beam * self.transfer) * np.exp(-((self.k_par * width) ** 2) / 2)
+        return np.sqrt(self.beam * self.transfer) * gaussian(width**2, self.k_par)
 
     def _field(self, power: Numbers, error: Numbers, noise: Numbers, signal: Numbers) -> Fitted:
         power, error, noise = map(np.nan_to_num, (power, error, noise))

@@ -19,17 +19,22 @@ from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL, BinAxis, Binning
 from xlim.fourier.edges import fine_edges
 from xlim.fourier.grid import ModeFunction
-from xlim.models.beams import beam_variances, damping
+from xlim.models.beams import beam_power, beam_variances
 from xlim.models.noise import Noise
-from xlim.observe.transfer import power_share, root_of
+from xlim.models.transfer import gain_of, kept_power
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
 from xlim.reconstruct.posterior.stationary import noise_powers, without_offsets
-from xlim.spectra.covariance import PAIR_DIMS, covariance_dataset, with_coverage
+from xlim.spectra.covariance import (
+    PAIR_DIMS,
+    covariance_dataset,
+    measured_covariance,
+    with_coverage,
+)
 from xlim.spectra.layout import SpectrumLayout, power_units
-from xlim.spectra.mode_counting import Spectrum
-from xlim.spectra.per_bin import model_for, per_bin
+from xlim.spectra.mode_counting import Spectrum, pair_spectra
+from xlim.spectra.per_bin import filter_power, model_for
 
 
 @recorded
@@ -111,10 +116,10 @@ def tabulating_bins(aligned: AlignedCubes) -> Binning:
     return Binning(grid, tuple(BinAxis(name, fine_edges(grid, name)) for name in CYLINDRICAL))
 
 
-def beam_power(aligned: AlignedCubes) -> Numbers:
+def target_beam_power(aligned: AlignedCubes) -> Numbers:
     """Return the share of the power that the target's beam leaves: (k_y >= 0, k_x)."""
-    variances = beam_variances(AlignedCubes([aligned.first]))
-    return damping(variances, aligned.grid, np.ones(aligned.grid.shape[0]))
+    variances = 2 * beam_variances(aligned.first, aligned)
+    return beam_power(variances, aligned.grid, np.ones(aligned.grid.shape[0]))
 
 
 def fitted_covariance(
@@ -127,13 +132,15 @@ def fitted_covariance(
     aligned, binning, count = layout.aligned, layout.binning, len(layout.aligned.cubes)
     weights = [each.inverse_variance() for each in noises]
     modes = aligned.modes(weights)
-    spectra, unit = layout.of_pairs(modes), power_units(*[units_of(aligned.first)] * 2)
-    result = with_coverage(covariance_dataset(layout, spectra), layout, modes)
+    spectra, unit = pair_spectra(layout, modes), power_units(*[units_of(aligned.first)] * 2)
+    result = with_coverage(
+        measured_covariance(layout, spectra, weighted=bool(weights)), layout, modes
+    )
     kind = _kind_of(signal_power, count, result)
     noise = noise_powers(layout, weights, noises) if noises else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
     gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
-    model = _model(layout, transfer, kind)
+    model = _model(layout, None if transfer is None else kept_power(transfer, result), kind)
     signal = _signal(layout, result, given, unit) * (1 if is_spectrum(given) else model.transfer)
     found = Step(model, ["bin i j", "bin i j", "i", "bin"], gives)(*spectra, noise, signal)
     smooth = covariance_dataset(layout, Spectrum(found.power, found.power))
@@ -167,25 +174,23 @@ def _kind_of(signal_power: PowerLike | None, count: int, like: xr.Dataset) -> st
     return "spherical" if is_isotropic else "cylindrical"
 
 
-def _model(
-    layout: SpectrumLayout, transfer: ModeFunction | xr.Dataset | None, kind: str
-) -> SmoothModel:
+def _model(layout: SpectrumLayout, transfer: ModeFunction | None, kind: str) -> SmoothModel:
     binning, grid = layout.binning, layout.binning.grid
     k_perp, k_par = np.meshgrid(*map(binning.centres, binning.axes), indexing="ij")
     rings = grid.cylinder(octant.rows_of(grid))[0].ravel()
     counts, sums = (
         np.histogram(rings, binning.axes[0].edges, weights=each)[0]
-        for each in (None, beam_power(layout.aligned).ravel())
+        for each in (None, target_beam_power(layout.aligned).ravel())
     )
     beam = np.broadcast_to(ratio_or_zero(sums, counts)[:, None], binning.shape)
-    kept = 1.0 if transfer is None else root_of(power_share(transfer), k_perp, k_par) ** 2
+    kept = 1.0 if transfer is None else gain_of(transfer, k_perp, k_par) ** 2
     flat = (np.ravel(v) for v in np.broadcast_arrays(k_perp, k_par, binning.counts, beam, kept))
     return SmoothModel(kind, grid.spacing[0], *flat)
 
 
 def _signal(layout: SpectrumLayout, like: xr.Dataset, given: PowerLike | None, unit: str) -> Array:
     """Return the model in flat bins, along the dimensions that are not pooled."""
-    values = per_bin(0.0 if given is None else given, like, unit, "signal_power")
+    values = filter_power(0.0 if given is None else given, like, unit, "signal_power")
     if pooled := [dim for dim in layout.pooled if dim in values.dims]:
         values = values.mean(pooled)
     values = values.set_dims([*layout.kept, *CYLINDRICAL]).data

@@ -21,15 +21,16 @@ from xlim.diagnostics import DETECTION
 from xlim.fourier import octant
 from xlim.fourier.binning import CYLINDRICAL
 from xlim.fourier.grid import ModeFunction
-from xlim.observe.transfer import power_share, root_of
+from xlim.models.beams import gaussian
+from xlim.models.transfer import gain_of, kept_power
 from xlim.reconstruct.filters import aligned_tracers, lcb, with_extras_of
 from xlim.reconstruct.fitted.galaxy_fluxes import EMPTY, FieldFit, FieldSources
 from xlim.reconstruct.fitted.shrinkage import Measured, shrink
 from xlim.reconstruct.fitted.smooth_covariance import (
-    beam_power,
     fitted_covariance,
     prepared,
     tabulating_bins,
+    target_beam_power,
 )
 from xlim.reconstruct.linear.weights import regression
 from xlim.reconstruct.posterior import posterior
@@ -111,9 +112,9 @@ def fit_sources(
         with_extras_of(aligned_tracers(dataset, target, list(dataset)), signal_power)
     )
     fit = fitted_covariance(layout, noises, signal_power, transfer).compute()
-    gain = beam_power(aligned) ** 0.5
+    gain = target_beam_power(aligned) ** 0.5
     if transfer is not None:
-        kept = functools.partial(root_of, power_share(transfer))
+        kept = functools.partial(gain_of, kept_power(transfer))
         gain = gain * aligned.grid.tabulate(kept, octant.rows_of(aligned.grid))
     sigma = np.asarray(noises[0].sigma) if noises else None
     found = _Sources(layout, fit, sigma, catalogs, gain)
@@ -182,7 +183,7 @@ class _Sources:
             return np.broadcast_to(values, self.painted.shape)[place]
 
         width = float(fit["line_width"]) / np.sqrt(FWHM_SQUARED)
-        line = np.exp(-((aligned.grid.wavenumbers(0)[:, None, None] * width) ** 2) / 2)
+        line = gaussian(width**2, aligned.grid.wavenumbers(0)[:, None, None])
         power = fit["power"].transpose(*CYLINDRICAL, *PAIR_DIMS).values
         smooth = FieldFit(
             binning,

@@ -21,7 +21,7 @@ from xlim.cube.bins import OTHER, bin_dims, is_spectrum, magnitude, parse_k_rang
 from xlim.cube.dataset import as_names
 from xlim.fourier.grid import ModeFunction
 from xlim.models.averaging import mode_means
-from xlim.observe.transfer import power_share
+from xlim.models.transfer import kept_power
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import (
     correlation_error,
@@ -32,7 +32,7 @@ from xlim.reconstruct.linear.weights import (
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names, tracer_units
 from xlim.spectra.layout import power_units
-from xlim.spectra.per_bin import per_bin
+from xlim.spectra.per_bin import filter_power
 
 # Name: what it spans besides the extra dimensions, whether it is a power, and its long name.
 _VARIABLES = {
@@ -178,7 +178,7 @@ def design(
     k_range = parse_k_range(assumptions.k_range, h_of(covariance))
     used = _bins_in_use(covariance, k_range)
     given = {
-        name: per_bin(value, covariance, unit, name, used)
+        name: filter_power(value, covariance, unit, name, used)
         for name, value in (
             ("signal_power", assumptions.signal_power),
             ("noise_power", assumptions.noise_power),
@@ -186,7 +186,7 @@ def design(
         if value is not None and not (name == "signal_power" and assumptions.from_crosses)
     }
     if assumptions.transfer is not None:
-        kept = mode_means(power_share(assumptions.transfer), covariance)
+        kept = mode_means(kept_power(assumptions.transfer, covariance), covariance)
         given["signal_power"] = given["signal_power"] * xr.Variable(bins, kept)
     matrices = [
         covariance["power"].variable,

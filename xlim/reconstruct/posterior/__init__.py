@@ -36,7 +36,7 @@ from xlim.reconstruct.posterior.stationary import (
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
 from xlim.spectra.layout import SpectrumLayout, power_units
-from xlim.spectra.per_bin import per_bin
+from xlim.spectra.per_bin import filter_power
 
 
 @recorded
@@ -193,7 +193,7 @@ def _powers(
     )
     unit = units_of(aligned.first)
     signal = xr.DataArray(
-        per_bin(signal_power, covariance, power_units(unit, unit), "signal_power")
+        filter_power(signal_power, covariance, power_units(unit, unit), "signal_power")
     )
     matrix, signal = (
         aligned.array(covariance["power"], (*bins, *PAIR_DIMS)),

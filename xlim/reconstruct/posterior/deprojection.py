@@ -39,7 +39,7 @@ def without_foregrounds(
         cubes[n] = remove_foregrounds(cube, given[str(cube.name)], weights=weight)
         rest = np.zeros((*table.shape[:-2], count - table.shape[-2], depth))
         stack[n] = stack[n] + np.concatenate([np.nan_to_num(table), rest], axis=-2)
-    return aligned.on_same_sky(cubes) if tables else aligned, np.stack(stack, axis=-3)
+    return AlignedCubes(cubes, aligned.sky) if tables else aligned, np.stack(stack, axis=-3)
 
 
 def kept_fraction(binning: Binning, modes: Numbers) -> Numbers:

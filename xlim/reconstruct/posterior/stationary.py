@@ -20,9 +20,9 @@ from xlim.models.noise import Noise
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.posterior.deprojection import kept_fraction, signal_loss_corrected
 from xlim.spectra.channel_offsets import offsets_to_remove
-from xlim.spectra.covariance import covariance_dataset
+from xlim.spectra.covariance import measured_covariance
 from xlim.spectra.layout import SpectrumLayout
-from xlim.spectra.mode_counting import Spectrum
+from xlim.spectra.mode_counting import Spectrum, pair_spectra
 
 _NEARLY_WHOLE = 0.9
 
@@ -42,7 +42,7 @@ def estimated_covariance(
     layout = SpectrumLayout(aligned, bins, average_over)
     # What counts is the power of the noise, and a large voxel's is larger.
     weights = [aligned.sky.times_volume(noise.inverse_variance(), -1) for noise in noises]
-    spectra = layout.of_pairs(aligned.modes(weights))
+    spectra = pair_spectra(layout, aligned.modes(weights))
     noise_power = noise_powers(layout, weights, noises)
     names = [str(cube.name) for cube in aligned.cubes]
     gives = Output("cube bin", {"bin": layout.binning.size})
@@ -53,7 +53,7 @@ def estimated_covariance(
     power, prior_error, detection = step(
         spectra, noise_power, layout.pool(shares) / layout.n_fields
     )
-    result = covariance_dataset(layout, spectra._replace(power=power))
+    result = measured_covariance(layout, spectra._replace(power=power), weighted=True)
     prior_error = prior_error.reshape(*prior_error.shape[:-2], *layout.binning.shape, 2)
     return result.assign(
         prior_error=((*layout.kept, *layout.binning.dims, "kind"), prior_error),
@@ -74,13 +74,14 @@ def without_offsets(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
     if (values := known(offsets)) is not None and not values.any():
         return aligned
     shifts = xr.Variable((*aligned.extra, "cube", aligned.axes.dims[0]), offsets)
-    return aligned.on_same_sky(
+    return AlignedCubes(
         [
             (cube - shifts.isel(cube=n).astype(float_type(cube.dtype)))
             .assign_attrs(cube.attrs)
             .rename(cube.name)
             for n, cube in enumerate(aligned.cubes)
-        ]
+        ],
+        aligned.sky,
     )
 
 

@@ -50,6 +50,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -62,17 +64,51 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
-from xlim.spectra.measurement import FieldPairs
+from xlim.options import positive_integer
+from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
+from xlim.spectra.pairs import FieldPairs
 from xlim.spectra.whitening import fine_bins, unwhitened, whitened
 
 N_TRENDS = 3  # m of equation (4)
+_FEWEST_PATCHES = N_TRENDS + 5
 _KEPT = math.sqrt(2) - 1  # t of equation (2)
 
 
-def default_patches(binning: Binning) -> int:
-    """Return enough patches to invert the bins' covariance well, if the map has room for them."""
-    _, ny, nx = binning.grid.shape
-    return min(max(100, 2 * binning.size), ny * nx // 8)
+class Method(ErrorMethod):
+    """``errors="jackknife"``, by default with enough patches to invert the covariance well."""
+
+    def __init__(self, binning: Binning, patches: int | None) -> None:
+        _, ny, nx = binning.grid.shape
+        default = min(max(100, 2 * binning.size), ny * nx // 8)
+        self._count = default if patches is None else positive_integer(patches, "patches")
+        if self._count < _FEWEST_PATCHES:
+            raise ValueError(
+                Advice(
+                    f"{self._count} jackknife patches are too few: it takes {_FEWEST_PATCHES}, and "
+                    "several for each bin. Ask for more with ",
+                    Fix.SET_PATCHES,
+                    ", or use ",
+                    Fix.USE_WINDOW,
+                    ".",
+                )
+            )
+
+    def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
+        found = patch_shares(survey.maps, survey.pairing, survey.binning, self._count)
+        sums, *patches = map(survey.pool, found)
+        gives = Output("a b", dict.fromkeys("ab", survey.binning.size))
+        return Step(covariance_of, ["patch c", "patch kind"], gives)(*patches), sums
+
+    def attrs(self) -> dict[str, Any]:
+        return {"n_patches": self._count}
+
+
+def samples_in(attrs: Mapping[Any, Any]) -> float:
+    """Return how many samples lie behind a spectrum's covariance matrix, which may be infinite.
+
+    Removing the patches' trends leaves the freedom of a few less, about their own mean.
+    """
+    return float(attrs.get("n_samples", attrs.get("n_patches", np.inf) - N_TRENDS + 1))
 
 
 def patch_shares(

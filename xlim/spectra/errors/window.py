@@ -75,16 +75,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.compute import blocks, threads
+from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
+from xlim.cube.bins import covering
 from xlim.fourier import lags
 from xlim.fourier.binning import Binning
+from xlim.fourier.modes import plain_modes
 from xlim.fourier.rings import Rings, rings_of
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps
-from xlim.spectra.measurement import FieldPairs
+from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
+from xlim.spectra.pairs import FieldPairs
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23
@@ -125,6 +130,41 @@ class CovarianceTerm(NamedTuple):
 class _Components(NamedTuple):
     signal: Numbers
     noise: Numbers
+
+
+class Method(ErrorMethod):
+    """``errors="window"``."""
+
+    def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
+        maps, overlap, pairing, binning, pool, shown = survey
+        sums = pool(plain_modes(maps.values, binning.grid).reduce(binning, pairing.products))
+        whole, inner = covering(binning)  # since power from outside the bins leaks into them too
+        found = mapped(pool, window_covariance(maps, overlap, pairing, whole))
+        kernel = functools.partial(_rescaled, pairing, inner, shown)
+        takes = ["all other", "product all", "all", "product a", "i j"]
+        gives = Output("a b", {"a": binning.size, "b": binning.size})
+        return Step(kernel, takes, gives)(*found, sums, pool(overlap)), sums
+
+
+def _rescaled(
+    pairing: FieldPairs,
+    inner: Numbers,
+    shown: Numbers,
+    covariance: Numbers,
+    assumed: Numbers,
+    leaked: Numbers,
+    sums: Numbers,
+    overlap: Numbers,
+) -> Numbers:
+    """Scale the ``inner`` bins of a `WindowCovariance` from the sums it assumed to those found."""
+    found = pairing.signal_and_total(sums, overlap)
+    signal, total = pairing.signal_and_total(assumed[..., inner], overlap)
+    diagnostics.check_leakage(leaked[..., inner[shown]], total[..., shown])
+    if pairing.kind == "split":  # whose terms hold no negative signal
+        signal, total = signal.clip(0), total - signal.clip(max=0)
+    variance = pairing.mode_variance
+    factor = np.sqrt(ratio_or_zero(variance(*found), variance(signal, total)))
+    return factor[..., :, None] * covariance[..., inner, :][..., inner] * factor[..., None, :]
 
 
 def window_covariance(
