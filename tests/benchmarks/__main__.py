@@ -9,6 +9,7 @@ import xlim
 warnings.simplefilter("ignore", xlim.XlimWarning)
 for name in sys.argv[1:] or [
     "in_memory",
+    "estimator",
     "out_of_core",
     "inference",
     "cleaning",
