@@ -1,20 +1,32 @@
 """The loops that run through one estimator, for masked and weighted maps in single precision."""
 
+from unittest import mock
+
 import numpy as np
 import scipy.fft
 
 import xlim
 from tests.benchmarks.measure import best_times, observed, random_cube, random_weights, report
+from xlim.fourier import fft
 
+STEPS = 100  # of a sampler
 KAISER = xlim.PowerModel.of_k_mu(lambda k, mu: 500 * (1 + 0.7 * mu**2) ** 2 / (0.1 + k) ** 1.5)
 
 
 def run():
     with scipy.fft.set_workers(-1):
-        further_map((64, 32, 32), 5, repeats=300)
-        further_map((256, 120, 120), 2, repeats=30)
-        splits((256, 60, 60))
-        likelihood((256, 120, 120))
+        with mock.patch.object(fft, "_ducc", return_value=None):
+            spectra()
+            likelihood((256, 120, 120))
+        if fft._ducc():
+            print("with ducc0")
+            spectra()
+
+
+def spectra():
+    further_map((64, 32, 32), 5, repeats=300)
+    further_map((256, 120, 120), 2, repeats=30)
+    splits((256, 60, 60))
 
 
 def survey_of(cube, **options):
@@ -24,9 +36,9 @@ def survey_of(cube, **options):
 
 def further_map(shape, target, repeats):
     survey, clean = survey_of(random_cube(shape)), random_cube(shape, 1)
-    mock = observed(clean)
+    cube = observed(clean)
     ours, bare = best_times(
-        lambda: survey.measure(mock, errors=None),
+        lambda: survey.measure(cube, errors=None),
         lambda: scipy.fft.rfftn(clean.values),
         repeats=repeats,
     )
@@ -56,15 +68,16 @@ def likelihood(shape):
     (once,) = best_times(lambda: survey_of(cube).likelihood(), repeats=1)
     function, matrix = survey.likelihood(), survey.window_matrix()
     nodes = np.meshgrid(matrix.k_perp_node, matrix.k_par_node, indexing="ij")
+    used = [each[matrix.window.any("k").values] for each in nodes]
     ours, own, bare = best_times(
-        lambda: function(KAISER),
-        lambda: KAISER(*nodes),
+        lambda: [function(KAISER) for _ in range(STEPS)],
+        lambda: [KAISER(*used) for _ in range(STEPS)],
         lambda: scipy.fft.rfftn(cube.values),
         repeats=30,
     )
     report(
-        f"a likelihood, less its model / an FFT ({1e6 * ours:.0f} us in all)",
-        (ours - own) / bare,
+        f"a likelihood, less its model / an FFT ({1e6 * ours / STEPS:.0f} us in all)",
+        (ours - own) / STEPS / bare,
         0.01,
     )
     report(f"making that likelihood / an FFT ({once:.2g} s)", once / bare)

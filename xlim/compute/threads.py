@@ -5,7 +5,6 @@ import contextvars
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from xlim.compute.cluster import current_worker
@@ -40,19 +39,24 @@ class _OneBlasThread:
     def _libraries(self) -> Any:
         from threadpoolctl import ThreadpoolController
 
-        return ThreadpoolController().select(user_api="blas")
+        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = self._libraries.limit(limits=1)
+                self._before = [each.get_num_threads() for each in self._libraries]
+                self._set([1] * len(self._before))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                self._set(self._before)
+
+    def _set(self, counts: list[int]) -> None:
+        for library, count in zip(self._libraries, counts, strict=True):
+            library.set_num_threads(count)
 
 
 one_blas_thread = _OneBlasThread()
@@ -71,8 +75,9 @@ def thread_count() -> int:
 
 
 def pieces(length: int, bytes_each: int) -> list[slice]:
-    """Cut an axis into cache-sized slices."""
-    step = max(1, round(_PIECE_BYTES / bytes_each))
+    """Cut an axis into cache-sized slices, evenly so that threads finish together."""
+    count = -(-length // max(1, round(_PIECE_BYTES / bytes_each)))
+    step = max(1, -(-length // max(1, count)))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
@@ -81,8 +86,24 @@ def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     items, count = list(items), thread_count()
     if count == 1 or len(items) < 4:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(count)
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # This thread takes its turn too, and no item has a future: a pass may last only milliseconds.
+    queue, results, errors = enumerate(items), dict[int, Result](), dict[int, BaseException]()
+
+    def drain() -> None:
+        for number, item in queue:
+            try:
+                results[number] = work(item)
+            except BaseException as error:
+                errors[number] = error
+            if errors:
+                return
+
+    helpers = [threading.Thread(target=drain) for _ in range(min(count, len(items)) - 1)]
+    for helper in helpers:
+        helper.start()
+    drain()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[number] for number in range(len(items))]

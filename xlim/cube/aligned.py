@@ -87,9 +87,8 @@ class AlignedCubes:
     def array(self, variable: xr.DataArray, core: Sequence[Hashable] | None = None) -> Array:
         """Return floating-point values over (*extra, *core), of length 1 where they do not vary."""
         dims = (*self.extra, *(self.axes.dims if core is None else core))
-        values = (
-            unwrapped(variable.variable).transpose(*(d for d in dims if d in variable.dims)).data
-        )
+        values, order = unwrapped(variable.variable), tuple(d for d in dims if d in variable.dims)
+        values = (values if order == values.dims else values.transpose(*order)).data
         index = tuple(slice(None) if dim in variable.dims else None for dim in dims)
         return as_float(values, describe(variable))[index]
 

@@ -127,7 +127,7 @@ class Binning:
         runs = _runs(self.grid, self.axes, rows)
         count, parts, slots = len(folded), folded.shape[-1], self.size + 1
         sums = np.add.reduceat(folded.reshape(count, -1), runs.starts * parts, axis=1)
-        places = np.add.outer(slots * np.arange(count), runs.bins)
+        places = np.add.outer(slots * np.arange(count), runs.bins) if count > 1 else runs.bins
         return (
             2 * np.bincount(places.ravel(), sums.ravel(), count * slots).reshape(count, -1)[:, :-1]
         )

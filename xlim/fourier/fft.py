@@ -27,8 +27,11 @@ def sky_forward(planes: Numbers, shape: tuple[int, ...], out: Numbers | None = N
     """Transform the last two axes, zero-padded to ``shape``."""
     if _ducc() and planes.shape[-2:] == shape:
         return _ducc().r2c(planes, axes=(-2, -1), out=out)
-    along_x = scipy.fft.rfft(planes, n=shape[1], axis=-1)
-    modes = scipy.fft.fft(along_x, n=shape[0], axis=-2, overwrite_x=True)
+    if planes.shape[-2:] == shape:
+        modes = scipy.fft.rfft2(planes)
+    else:  # rows of padding need no transform along x
+        along_x = scipy.fft.rfft(planes, n=shape[1], axis=-1)
+        modes = scipy.fft.fft(along_x, n=shape[0], axis=-2, overwrite_x=True)
     if out is not None:
         out[...] = modes
     return modes

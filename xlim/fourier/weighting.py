@@ -38,7 +38,8 @@ class Maps(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(each.shape for part in self for each in part))
+        shapes = {each.shape for part in self for each in part}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
 
     @property
     def dtype(self) -> np.dtype[np.floating]:
@@ -46,7 +47,12 @@ class Maps(NamedTuple):
 
     def broadcast(self) -> Maps:
         shape = self.shape
-        return Maps(*([np.broadcast_to(each, shape) for each in part] for part in self))
+        return Maps(
+            *(
+                [each if each.shape == shape else np.broadcast_to(each, shape) for each in part]
+                for part in self
+            )
+        )
 
     def times(self, factor: Numbers) -> Maps:
         """Multiply every cube's weights by (z, y, x)."""

@@ -73,10 +73,8 @@ def _require_observed(values: Numbers, weights: Numbers, name: str) -> None:
 
 def _observed(values: Numbers, weights: Numbers) -> Numbers:
     """Return a copy with 0 where there is no weight, several times faster than `numpy.where`."""
-    words = np.negative(weights.view(f"i{weights.itemsize}"))
-    words >>= 8 * weights.itemsize - 1  # all ones for a weight above 0
-    words = words.astype(f"i{values.itemsize}", copy=False)
-    words &= values.view(words.dtype)
+    words = np.sign(weights.view(f"i{weights.itemsize}")).astype(f"i{values.itemsize}", copy=False)
+    words *= values.view(words.dtype)  # as integers, so that NaN times 0 is 0
     return words.view(values.dtype)
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xlim._provenance import MADE_BY
 from xlim._types import Array, Errors
+from xlim.compute import threads
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import cosmology_of
 from xlim.cube.axes import find_axes
@@ -117,18 +118,22 @@ class _Reading:
 
     def power(self, values: Sequence[Array]) -> xr.Dataset:
         own = self.measurement
-        modes = own.aligned.sky.windowed_modes(values, self.window, own.names)
-        sums = [
-            own.multipole_sums(modes, FirstOnly(own.pairing.products), n) for n in own.orders or [0]
-        ]
-        power = own.as_power(np.concatenate(sums, axis=-2), self.sums.weights)
+        with threads.one_blas_thread:  # set once, and not by each step
+            modes = own.aligned.sky.windowed_modes(values, self.window, own.names)
+            sums = [
+                own.multipole_sums(modes, FirstOnly(own.pairing.products), n)
+                for n in own.orders or [0]
+            ]
+            power = own.as_power(np.concatenate(sums, axis=-2), self.sums.weights)
         if self.labelled is None:
             self.labelled = own.labelled({"power": np.zeros(power.shape)}, self.sums)
-        variables = self.labelled.variables
-        data = {name: variables[name].data.copy() for name in self.labelled.data_vars}
-        return self.labelled.copy(
-            deep=True, data=data | {"power": power.reshape(data["power"].shape)}
-        )
+        result = self.labelled.copy()  # a deep copy costs as much as a small map's transform
+        for name, variable in result.variables.items():
+            if not isinstance(variable, xr.IndexVariable):
+                variable.data = (
+                    power.reshape(variable.shape) if name == "power" else variable.data.copy()
+                )
+        return result
 
 
 class _Labels(NamedTuple):
