@@ -121,9 +121,9 @@ class Binning:
         if self.mode_weight:
             folded *= self.grid.tabulate(self.mode_weight, rows)[..., None]
         # Every k_x but 0 and Nyquist's stands for its negative too.
-        folded[..., 0, :] *= 0.5
-        if self.grid.shape[2] % 2 == 0:
-            folded[..., -1, :] *= 0.5
+        for k_x in (0,) if self.grid.shape[2] % 2 else (0, -1):
+            for part in range(folded.shape[-1]):  # one at a time, so that NumPy's loops are long
+                folded[..., k_x, part] *= 0.5
         runs = _runs(self.grid, self.axes, rows)
         count, parts, slots = len(folded), folded.shape[-1], self.size + 1
         sums = np.add.reduceat(folded.reshape(count, -1), runs.starts * parts, axis=1)

@@ -21,9 +21,9 @@ AXES = " ".join(["z", *PARITIES])
 
 def plane_sums(weights: Numbers) -> Numbers:
     """Sum the mean of (cube, z, y, x) against each part of the pattern: (z, parity, parity)."""
-    count, depth, ny, nx = weights.shape
-    along_x = (weights.reshape(-1, nx) @ _pattern(nx, weights.dtype)).reshape(count, depth, ny, 2)
-    return _pattern(ny, float).T @ along_x.mean(axis=0, dtype=float)
+    count, (ny, nx) = len(weights), weights.shape[-2:]
+    total = weights[0] if count == 1 else weights.sum(axis=0)
+    return (_pattern(ny, weights.dtype).T @ total) @ _pattern(nx, float) / count
 
 
 def even_plane_sums(ny: int, nx: int) -> Numbers:

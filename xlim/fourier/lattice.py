@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xlim._types import Array, Numbers
+from xlim.compute import threads
 from xlim.compute.blocks import Blocks
-from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.fourier.weighting import Maps
 
@@ -49,15 +49,20 @@ def sampled(maps: Maps, shape: tuple[int, ...]) -> Lattice:
         slice(c.start + (n > 1), c.stop + (n > 1), c.step)
         for c, n in zip(cuts, shape[-2:], strict=True)
     ]
-    picked = mapped(
-        lambda cube: np.stack([cube[..., *cuts], cube[..., *moved]], axis=-3), maps.broadcast()
-    )
-    values = np.stack(picked.values, axis=-5, dtype=maps.dtype)
-    weights = np.stack(picked.weights, axis=-5) if maps.weights else values.dtype.type(1)
-    seen = np.isfinite(values) & (weights > 0)
-    return Lattice(
-        np.where(seen, values, 0), np.where(seen, weights, 0).astype(maps.dtype, copy=False)
-    )
+    maps = maps.broadcast()
+
+    def sample(number: int) -> Lattice:
+        values, *given = (
+            np.stack([part[number][..., *cuts], part[number][..., *moved]], -3, dtype=maps.dtype)
+            for part in maps
+            if part
+        )
+        weights = given[0] if given else values.dtype.type(1)
+        seen = np.isfinite(values) & (weights > 0)
+        return Lattice(np.where(seen, values, 0), np.where(seen, weights, 0))
+
+    cubes = threads.each(sample, range(len(maps.values)))
+    return Lattice(*(np.stack(part, axis=-5) for part in zip(*cubes, strict=True)))
 
 
 def in_own_units(values: Numbers) -> tuple[Numbers, Numbers]:

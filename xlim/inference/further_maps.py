@@ -128,11 +128,10 @@ class _Reading:
         if self.labelled is None:
             self.labelled = own.labelled({"power": np.zeros(power.shape)}, self.sums)
         result = self.labelled.copy()  # a deep copy costs as much as a small map's transform
-        for name, variable in result.variables.items():
+        for variable in result.variables.values():
             if not isinstance(variable, xr.IndexVariable):
-                variable.data = (
-                    power.reshape(variable.shape) if name == "power" else variable.data.copy()
-                )
+                variable.data = variable.data.copy()
+        result.variables["power"].data = power.reshape(result.variables["power"].shape)
         return result
 
 

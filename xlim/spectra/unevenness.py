@@ -141,11 +141,10 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
     centred = in_own_units(weights * (values - means.astype(values.dtype).reshape(-1, 1, 1, 1, 1)))[
         0
     ]
-    products = _lagged(centred)
+    products, squares, of_mask = map(_lagged, [centred, centred**2, np.sign(weights)])
     scale = np.sqrt(products[0].diagonal())
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> (1 + 2 r^2).
-    of_values = _lagged(centred**2) / (1 + 2 * ratio_or_zero(products, np.outer(scale, scale)) ** 2)
-    of_mask = _lagged((weights > 0).astype(weights.dtype))
+    of_values = squares / (1 + 2 * ratio_or_zero(products, np.outer(scale, scale)) ** 2)
     low, found, high = (ratio_or_zero(v[1:], v[0]) for v in (of_weights, of_values, of_mask))
     return np.where(
         is_rough & (low[0] > 0), np.clip(found, low, np.maximum(low, high)).clip(max=1), 1
