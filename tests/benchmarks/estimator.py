@@ -53,7 +53,7 @@ def splits(shape):
     ours, further, bare = best_times(
         lambda: cubes.lim.split_spectrum(["feed", "half"], weights=weights),
         lambda: survey.measure(cubes, errors=None),
-        lambda: [scipy.fft.rfftn(each) for each in clean.values.reshape(-1, *shape)],
+        lambda: scipy.fft.rfftn(clean.values, axes=(-3, -2, -1)),
         repeats=20,
     )
     report(

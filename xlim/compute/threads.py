@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -81,10 +82,15 @@ def pieces(length: int, bytes_each: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
-def each(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map ``work`` over ``items``, keeping their order."""
+def side_by_side(jobs: Iterable[Callable[[], Any]], nbytes: int) -> list[Any]:
+    """Run different jobs, in threads if each reads enough bytes to pay for one."""
+    return each(operator.call, jobs, fewest=2) if nbytes > _PIECE_BYTES else [job() for job in jobs]
+
+
+def each(work: Callable[[Item], Result], items: Iterable[Item], fewest: int = 4) -> list[Result]:
+    """Map ``work`` over ``items``, keeping their order. Threads pay only from the ``fewest``."""
     items, count = list(items), thread_count()
-    if count == 1 or len(items) < 4:
+    if count == 1 or len(items) < fewest:
         return [work(item) for item in items]
     # This thread takes its turn too, and no item has a future: a pass may last only milliseconds.
     queue, results, errors = enumerate(items), dict[int, Result](), dict[int, BaseException]()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlim._arithmetic import ratio_or_zero
-from xlim._types import Array, Numbers
+from xlim._types import Array, Numbers, Place
 from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
 from xlim.fourier import sky_pass
@@ -78,26 +78,32 @@ def _observed(values: Numbers, weights: Numbers) -> Numbers:
     return words.view(values.dtype)
 
 
+def _tiles(maps: Maps) -> list[tuple[int, Place, slice]]:
+    """Cut each cube by itself, since no two are needed together."""
+    tiles = sky_pass.tiles_of(Maps(maps.values[:1]), by_channel=True)
+    return [(number, *tile) for number in range(len(maps.values)) for tile in tiles]
+
+
 def _weighted_sums(names: Sequence[str], maps: Maps) -> Numbers:
     maps = maps.broadcast()
-    sums, tiles = np.zeros((*maps.shape[:-3], len(names))), sky_pass.tiles_of(maps, by_channel=True)
+    sums, tiles = np.zeros((*maps.shape[:-3], len(names))), _tiles(maps)
 
-    def work(tile: sky_pass.Tile) -> list[float]:
-        found = []
-        for values, weights, name in zip(*maps.part((*tile[0], tile[1])), names, strict=True):
-            with np.errstate(all="ignore"):
-                seen = _observed(values, weights)
-                found.append(total := plane_sums(seen, weights).sum())
-                if has_one_sign(seen[None]) and (weight := plane_sums(weights).sum()):
-                    level = seen.dtype.type(total / weight)  # which may dwarf the scatter
-                    found[-1] = weight * level + plane_sums(seen - level, weights).sum()
-            if not abs(found[-1]) < _LARGEST_MEAN:
-                _require_observed(values, weights, name)
-                reject_infinities(seen, name)
-        return found
+    def work(tile: tuple[int, Place, slice]) -> float:
+        number, field, part = tile
+        values, weights = (cubes[number][field][part] for cubes in maps)
+        with np.errstate(all="ignore"):
+            seen = _observed(values, weights)
+            total = plane_sums(seen, weights).sum()
+            if has_one_sign(seen[None]) and (weight := plane_sums(weights).sum()):
+                level = seen.dtype.type(total / weight)  # which may dwarf the scatter
+                total = weight * level + plane_sums(seen - level, weights).sum()
+        if not abs(total) < _LARGEST_MEAN:
+            _require_observed(values, weights, names[number])
+            reject_infinities(seen, names[number])
+        return float(total)
 
-    for (field, _), found in zip(tiles, threads.each(work, tiles), strict=True):
-        sums[field] += found
+    for (number, field, _), total in zip(tiles, threads.each(work, tiles), strict=True):
+        sums[*field, number] += total
     return sums
 
 
@@ -107,18 +113,17 @@ def _forward(transform: Transform, maps: Maps, sums: Numbers, totals: Numbers) -
     modes = np.empty((*batch, len(maps.values), depth, ny, nx // 2 + 1), complex_type(dtype))
     means = ratio_or_zero(sums, totals)
 
-    def work(tile: sky_pass.Tile) -> None:
-        field, part = tile
-        parts = zip(*maps.part((*field, part)), means[field], modes[field][:, part], strict=True)
-        for values, weights, mean, out in parts:
-            seen, rounded = _observed(values, weights).astype(dtype, copy=False), dtype.type(mean)
-            seen -= rounded
-            if abs(mean - rounded) > 1e-6 * np.abs(seen.ravel()[::_SAMPLING]).min():
-                seen -= dtype.type(mean - rounded)  # the mean dwarfs the scatter
-            seen *= weights
-            transform.start(seen, out)
+    def work(tile: tuple[int, Place, slice]) -> None:
+        number, field, part = tile
+        values, weights = (cubes[number][field][part] for cubes in maps)
+        seen, mean = _observed(values, weights).astype(dtype, copy=False), means[*field, number]
+        seen -= (rounded := dtype.type(mean))
+        if abs(mean - rounded) > 1e-6 * np.abs(seen.ravel()[::_SAMPLING]).min():
+            seen -= dtype.type(mean - rounded)  # the mean dwarfs the scatter
+        seen *= weights
+        transform.start(seen, modes[*field, number, part])
 
-    threads.each(work, sky_pass.tiles_of(maps, by_channel=True))
+    threads.each(work, _tiles(maps))
     return modes
 
 

@@ -8,14 +8,15 @@ and as known from the weights. Each correction here is made only where that is c
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
+from xlim.compute import threads
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
@@ -89,9 +90,15 @@ def _of_fields(
             diagnostics.check_flagged_channels(lattice.weights.any(axis=(2, 3, 4)), flagged)
         lattice = lattice.joint() if joint else lattice
         (values, unit), (weights, _) = map(in_own_units, lattice)
-        noise, excess = _noise(values, weights)
-        offsets = offset_variances(lattice, sums, pixels) if pixels else 0 * unit
-        found.append((noise * unit**2, excess, _kept(values, weights), offsets))
+        jobs: list[Callable[[], Any]] = [
+            functools.partial(_kept, values, weights),
+            functools.partial(_noise, values, weights),
+            functools.partial(offset_variances, lattice, sums, pixels)
+            if pixels
+            else (0 * unit).copy,
+        ]
+        kept, (noise, excess), offsets = threads.side_by_side(jobs, values.nbytes)
+        found.append((noise * unit**2, excess, kept, offsets))
     parts = zip(*found, strict=True)
     return Unevenness._make(np.reshape(each, (*batch, *each[0].shape)) for each in parts)
 
@@ -133,6 +140,7 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
     smooth = np.ones((3, len(values), len(values)))
     if weights.min() == 1:
         return smooth
+    values, weights = (np.ascontiguousarray(each.swapaxes(1, 2)) for each in (values, weights))
     of_weights = _lagged(weights**2)
     is_rough = of_weights[1] < _ROUGH * of_weights[0]
     if not is_rough.any():
@@ -153,7 +161,7 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
 
 def _lagged(stack: Numbers) -> Numbers:
     """Return every two cubes' products at no separation, and at those of `Unevenness.kept`."""
-    here, beside = (stack[:, :, n].reshape(*stack.shape[:2], -1) for n in range(2))
+    here, beside = stack.reshape(*stack.shape[:3], -1).swapaxes(0, 1)  # from (cube, 2, z, y, x)
     parts = here[:, :-1], beside[:, 1:], beside[:, :-1], here[:, 1:]
     flat = [part.reshape(len(stack), -1) for part in parts]
     sums = np.array([flat[0] @ each.T for each in flat], float)
