@@ -105,3 +105,18 @@ def test_band_powers_undo_it(voxels):
     np.testing.assert_allclose(
         found, cubes[0].lim.expected_spectrum(model, bins=EDGES).power, rtol=0.03
     )
+
+
+@pytest.mark.parametrize("assignment", ["nearest", "cic"])
+def test_the_noise_of_a_catalogue_follows_its_assignment(assignment):
+    def unclustered(seed):
+        places = (np.random.default_rng(seed).uniform(0, 16, (5000, 3)) - 0.5) * SPACING
+        table = dict(zip("zyx", places.T, strict=True))
+        return box(SHAPE, SPACING).lim.grid_catalog(table, method=assignment, periodic=True)
+
+    galaxies = xr.concat(map(unclustered, range(100)), "mock")
+    survey = galaxies[0].lim.estimator(bins=[0.3, 0.5, 0.7, 1])
+    floor = survey.expected(0, noise=galaxies.shot_noise).power
+    np.testing.assert_allclose(
+        survey.measure(galaxies, errors=None).power.mean("mock"), floor, 0.02
+    )

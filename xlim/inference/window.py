@@ -141,7 +141,7 @@ class WindowFunction:
         if noise is None:
             return np.zeros(leaked.shape)
         response, rings, axes = self._response, convolution.inner, convolution.binning.axes
-        gain = rings.tabulate(response.of_noise)
+        gain = response.of_noise(rings)
         variance = noise.weighted_variance(self._weights[0])[..., None]
         if response.noise_channel_means is None:
             return variance * (

@@ -108,6 +108,16 @@ class Aliasing:
             yield self.nodes, k_par, along[:, None] * (of_images + of_own * (image > 0))
 
 
+def shot_noise_in_clouds(rings: Rings) -> Numbers:
+    """Return the power of cloud-in-cell's shot noise, over that of nearest cells: (k_par, ring)."""
+    grid = rings.grid
+    along, rows, columns = (
+        1 - _DEFICITS[4] * np.sin(grid.wavenumbers(n) * grid.spacing[n] / 2) ** 2 for n in range(3)
+    )
+    plane = np.outer(rows * grid.multiplicity(1), columns * grid.multiplicity(2))
+    return np.outer(along, np.bincount(rings.of_plane().ravel(), plane.ravel()) / rings.in_plane)
+
+
 @functools.lru_cache(maxsize=8)
 def _aliasing(rings: Rings, order: int, depth: float, groups: tuple[_Channels, ...]) -> Aliasing:
     grid, ring = rings.grid, rings.of_plane()

@@ -30,7 +30,7 @@ from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid, ModeFunction, within
 from xlim.fourier.rings import Rings, off_origin, rings_of
 from xlim.models.beams import beam_power, beam_variances, gaussian, pixel_area
-from xlim.models.pixel_window import PixelWindow
+from xlim.models.pixel_window import PixelWindow, shot_noise_in_clouds
 from xlim.models.setup import MapSetup, Setup
 from xlim.models.transfer import MeasuredTransfer, TransferLike, kept_by_functions
 
@@ -60,6 +60,7 @@ class Response:
     measured: MeasuredTransfer | None
     noise_filters: Sequence[ModeFunction]
     noise_channel_means: ChannelMeans
+    has_noise_in_clouds: bool  # the shot noise of a catalogue that was gridded by cloud-in-cell
     steps_to_come: Sequence[ProcessingStep]  # that a transfer measured, and the cube has not had
     setup: Setup  # of what it expects
 
@@ -97,6 +98,9 @@ class Response:
             measured,
             _noise_gains(noise_steps, aligned) * 2,
             _channel_means(noise_steps),
+            pixel_window
+            and maps[0].setup.assignment == "cic"
+            and not _has_added_noise(noise_steps),
             to_come,
             dataclasses.replace(
                 setup,
@@ -118,9 +122,10 @@ class Response:
         """Return the fraction that a measured transfer function keeps."""
         return self.measured.fraction(k_perp, k_par) if self.measured else np.ones(())
 
-    def of_noise(self, k_perp: Numbers, k_par: Numbers) -> Numbers:
-        """Return the fraction of the noise's power that the filters keep."""
-        return _product(self.noise_filters, k_perp, k_par)
+    def of_noise(self, rings: Rings) -> Numbers:
+        """Tabulate the fraction of the noise's power that is kept: (k_par, ring)."""
+        kept = rings.tabulate(functools.partial(_product, self.noise_filters))
+        return kept * shot_noise_in_clouds(rings) if self.has_noise_in_clouds else kept
 
     def in_voxels(self, model: ModeFunction, rings: Rings, channel_weights: Numbers) -> Numbers:
         """Tabulate a model, through the pixel window if there is one: (k_par, ring)."""
@@ -207,6 +212,10 @@ def _after_last_noise(steps: list[ProcessingStep]) -> list[ProcessingStep]:
     return steps[max((n for n, s in enumerate(steps) if s["step"] == "add_noise"), default=0) :]
 
 
+def _has_added_noise(noise_steps: list[ProcessingStep]) -> bool:
+    return bool(noise_steps) and noise_steps[0]["step"] == "add_noise"
+
+
 def _channel_means(steps: list[ProcessingStep]) -> ChannelMeans:
     for step in reversed(steps):  # each removal undoes the one before
         if step["step"] == "subtract_channel_means":
@@ -230,11 +239,10 @@ def _gains(steps: list[ProcessingStep], *, with_beam: bool = False) -> list[Mode
 def _noise_gains(steps: list[ProcessingStep], aligned: AlignedCubes) -> list[ModeFunction]:
     """A beam that is matched smooths the noise too. One that is convolved plays the telescope."""
     cell = aligned.grid.spacing[1] * aligned.grid.spacing[2]
-    is_noisy = bool(steps) and steps[0]["step"] == "add_noise"
     matched = [
         functools.partial(_rms_of_beams, cell * np.array(step["variances"]))
         for step in _on_these_pixels(steps, aligned)
-        if is_noisy or step["step"] == "match_beam"
+        if _has_added_noise(steps) or step["step"] == "match_beam"
     ]
     return [*_gains(steps, with_beam=True), *matched]
 
