@@ -39,6 +39,7 @@ def _results(tracers, catalog):
     filter = xlim.design_filter(covariance, "co", signal_power=900)
     fluxes = catalog | {"flux (Jy km/s)": np.ones(150)}
     shells = cube.lim.power_spectrum(bins=BINS, sky="curved")
+    estimator = cube.lim.subtract_mean(per_channel=True).lim.estimator(other=galaxies, bins=BINS)
     return {
         "power_spectrum": cube.lim.power_spectrum(bins=shells, sky="curved", multipoles=(0, 2)),
         "cross_spectrum": cross,
@@ -48,6 +49,8 @@ def _results(tracers, catalog):
         "model_covariance": xlim.model_covariance(cube, bias={"co": 2}, matter_power=9, bins=BINS),
         "expected_spectrum": expected,
         "band_powers": cube.lim.band_powers(other=galaxies, bins=BINS),
+        "measure": estimator.measure(),
+        "window_matrix": estimator.window_matrix(),
         "fit_amplitude": xlim.fit_amplitude(cross, expected),
         "chi_squared": xlim.chi_squared(cross),
         "signal_to_noise": xlim.signal_to_noise(cross),

@@ -23,7 +23,7 @@ def as_dataset(result):
     )
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "measure", "window_matrix"])
 def test_a_result_records_its_call_shows_itself_and_survives_netcdf(name):
     result = results()[name]
     assert result.attrs["made_by"].splitlines()[-1].startswith(f"xlim {xlim.__version__}: {name}(")
@@ -62,6 +62,10 @@ def test_stored_results_of_each_new_kind_open_and_still_work():
             assert_close(values.values, now[key].values, 0.01)
     fit = xlim.fit_amplitude(stored["cross_spectrum"], stored["expected_spectrum"])
     assert_close(fit, stored["fit_amplitude"], 1e-6)
+    same = tracers.co.lim.subtract_mean(per_channel=True).lim.estimator(
+        other=tracers.galaxies, bins=4
+    )
+    assert_close(xlim.fit_amplitude(stored["measure"], same.expected(900)), same.fit(900), 1e-4)
     cleaned = tracers.co.lim.remove_foregrounds(stored["foreground_modes"])
     assert_close(cleaned, results()["remove_foregrounds"], 1e-4)
     assert cleaned.lim.apply_transfer(stored["measure_transfer"]).std() < cleaned.std()

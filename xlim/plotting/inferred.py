@@ -1,4 +1,4 @@
-"""Band powers and their limits, models, the bins' correlations, and fitted amplitudes."""
+"""Band powers and limits, models, window functions, correlations of bins, and amplitudes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import xarray as xr
 from xlim._types import PowerLike
 from xlim.cube.bins import OTHER, bin_dims
 from xlim.inference.likelihood import ONE_SIDED_95
+from xlim.inference.window_matrix import NODE_DIMS
 from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
 from xlim.plotting.spectra import finish_axes
 from xlim.plotting.summaries import entries_along
@@ -18,6 +19,7 @@ from xlim.spectra.per_bin import per_bin
 
 _DETECTED = 2  # sigma
 _MOST_TICKS = 6
+_SMOOTHING, _UNSEEN = 0.07, 1e-3  # in ln k, and a fraction of the largest weight
 
 
 def plot_model(model: PowerLike, spectrum: xr.Dataset, ax: Any) -> None:
@@ -77,3 +79,16 @@ def plot_fit(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
     ax.plot(places, limit, "v", color=colour, mfc="white", label="95% upper limit")
     ax.axhline(0, color="0.3", linewidth=1)
     add_legend(ax)
+
+
+def plot_window_functions(matrix: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
+    """Draw what each bin takes from an isotropic sky, against k, smoothed over the nodes."""
+    dims = (*bin_dims(matrix), *NODE_DIMS)
+    log_k = np.log(np.hypot(*np.meshgrid(*(matrix[d] for d in NODE_DIMS), indexing="ij"))).ravel()
+    rows = require_no_extras(matrix["window"], dims).transpose(*dims).values.reshape(-1, log_k.size)
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    seen = log_k[(np.abs(rows) > _UNSEEN * np.abs(rows).max()).any(axis=0)]
+    at = np.linspace(seen.min() - 3 * _SMOOTHING, seen.max() + 3 * _SMOOTHING, 400)
+    bumps = np.exp(-(((at - log_k[:, None]) / _SMOOTHING) ** 2) / 2)
+    ax.plot(np.exp(at), (rows @ bumps).T / (_SMOOTHING * np.sqrt(2 * np.pi)), **style)
+    finish_axes(ax, "window function of each bin, per ln k", is_power=False)

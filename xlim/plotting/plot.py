@@ -16,7 +16,13 @@ from xlim.cube.bins import OTHER, has_bins
 from xlim.cube.dataset import main_cube
 from xlim.observe.stacking import OFFSETS
 from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
-from xlim.plotting.inferred import plot_bands, plot_correlations, plot_fit, plot_model
+from xlim.plotting.inferred import (
+    plot_bands,
+    plot_correlations,
+    plot_fit,
+    plot_model,
+    plot_window_functions,
+)
 from xlim.plotting.labels import AS_TEXT
 from xlim.plotting.maps import plot_slice
 from xlim.plotting.spectra import plot_binned
@@ -30,6 +36,7 @@ _BY_VARIABLES: dict[tuple[str, ...], Callable[[Any, Any, dict[str, Any]], None]]
     ("amplitude", "upper_limit"): plot_fit,
     ("cross", "auto", "unstable"): plot_transfer,
     ("chi_squared", "p_value"): plot_test,
+    ("window", "n_modes"): plot_window_functions,
     ("radius", "flux"): plot_peaks,
     ("matched", "distance"): lambda pairs, ax, style: plot_values(pairs["distance"], ax, style),
 }
@@ -48,7 +55,8 @@ def plot(
 
     Cylindrical bins are drawn as an image, and a ``bin_covariance`` as a correlation matrix. Band
     powers under 2 sigma are drawn as upper limits. Of `foreground_modes` it draws the eigenvalues,
-    and of their ``modes`` the shapes. Of a lazy cube only the slice is computed.
+    and of their ``modes`` the shapes. A window matrix is drawn as each bin's window function. Of a
+    lazy cube only the slice is computed.
 
     Parameters
     ----------
