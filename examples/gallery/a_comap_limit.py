@@ -73,14 +73,14 @@ print(f"chi-squared {test.chi_squared:.1f} for {test.dof:.0f} bins: p = {test.p_
 # %%
 # An amplitude and its limit
 # --------------------------
-# ``expected_spectrum`` puts the model through the same mask, weights and beam as the data.
-# ``periodic=True`` is only for a mock that wraps round, as this one does.
+# An estimator puts the model through the same mask, weights and beam as the data. This mock was
+# drawn on the grid, so it wraps round and has no pixel window. Real maps take the defaults.
 
 total = splits.lim.coadd("elev", noise=noise)
-options = {"weights": total.noise**-2, "bins": bins}
-measured = total.intensity.lim.split_spectrum("feed", errors="window", **options)
-template = total.intensity.lim.expected_spectrum(model, splits="feed", periodic=True, **options)
-fit = xlim.fit_amplitude(measured, template)
+estimator = total.intensity.lim.estimator(
+    splits="feed", weights=total.noise**-2, bins=bins, periodic=True, pixel_window=False
+)
+fit = estimator.fit(model)
 print(f"amplitude {fit.amplitude:.2f} +- {fit.error:.2f}, below {fit.upper_limit:.2f} at 95%")
 
 # %%
@@ -89,29 +89,30 @@ print(f"amplitude {fit.amplitude:.2f} +- {fit.error:.2f}, below {fit.upper_limit
 # They have the mask, the weights and the beam undone, so a reader can compare them with any model.
 # Publish their covariance too.
 
-bands = total.intensity.lim.band_powers(splits="feed", periodic=True, **options)
+bands = estimator.band_powers()
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="compressed")
 bands.lim.plot(model=model, ax=left)
 bands.bin_covariance.lim.plot(ax=right)
 bands.lim.to_netcdf(f"{folder.name}/bands.nc")
 
 # %%
+# The window matrix
+# -----------------
+# Or publish the spectrum as it was measured, with the matrix that takes any model to its bins.
+
+estimator.window_matrix().lim.plot()
+
+# %%
 # More parameters
 # ---------------
-# A spectrum and its covariance are plain arrays, for any sampler. Here emcee fits a tilt too.
+# The likelihood is a plain function of a model, for any sampler. Here emcee fits a tilt too.
 
-tilted = total.intensity.lim.expected_spectrum(
-    lambda k: model(k) * np.log(k / 0.1), splits="feed", periodic=True, **options
-)
-shapes, inverse = (
-    np.array([template.power, tilted.power]),
-    np.linalg.inv(measured.bin_covariance.values),
-)
+likelihood = estimator.likelihood()
 
 
 def log_likelihood(parameters: np.ndarray) -> float:
-    miss = measured.power.values - parameters @ shapes
-    return -miss @ inverse @ miss / 2
+    amplitude, tilt = parameters
+    return likelihood(lambda k: amplitude * model(k) * (k / 0.1) ** tilt)
 
 
 sampler = emcee.EnsembleSampler(16, 2, log_likelihood)
