@@ -122,6 +122,8 @@ def test_further_maps_may_have_more_dimensions_or_fewer():
     cubes = [arguments("split", seed)["cube"] for seed in range(3)]
     stacked = survey.measure(xr.concat(cubes, "mock").assign_coords(mock=[*"abc"]), errors=None)
     assert_close(stacked.power.sel(mock="c", drop=True), survey.measure(cubes[2]).power)
+    with pytest.raises(ValueError, match="lacks the splits"):
+        survey.measure(cubes[1].rename(half="feed"))
     one = cubes[1].isel(half=0)
     assert_close(survey.measure(one).power, one.lim.power_spectrum(**options("auto")).power)
 

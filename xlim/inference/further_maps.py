@@ -72,6 +72,12 @@ class FurtherMaps:
             for dim, size in each.sizes.items()
             if not any(dim in cube.dims for cube in (first, *others))
         }
+        splits, added = self._measurement.splits, {*first.dims} - {*own[0].dims}
+        if splits and added and (missing := [*lacking.keys() & splits.places[0].keys()]):
+            raise ValueError(
+                f"The cube lacks the splits {missing}, and has {[*added]}. Rename those if they "
+                "are its splits. If it is one sky for every split, add them with expand_dims."
+            )
         if lacking:
             first = first.drop_vars(lacking, errors="ignore").expand_dims(lacking)
         return [first, *others]
