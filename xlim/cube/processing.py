@@ -44,7 +44,7 @@ _FACTS: dict[str, dict[str, Callable[[Any], bool]]] = {
     "subtract_channel_means": {"weighted": _is_flag, "footprint": is_number},
 }
 # The facts by which two steps of one name differ in what they do to the signal.
-_DEFINING = ("n_modes", "method", "k_min", "k_max", "fwhm", "weighted")
+_DEFINING = ("n_modes", "method", "k_min", "k_max", "fwhm", "weighted", "mean_gain")
 BEAM_STEPS = ("convolve_beam", "match_beam")
 
 
@@ -67,6 +67,18 @@ def footprint_of(cube: xr.DataArray, axes: Axes) -> float:
     """Return the area that the labels across the sky span. Coarsening keeps it, and cuts do not."""
     steps = (np.abs(np.diff(labels_of(cube, axis.name))) for axis in (axes.y, axes.x))
     return float(np.prod([np.median(each) * (each.size + 1) if each.size else 0 for each in steps]))
+
+
+def noise_steps(steps: Sequence[ProcessingStep]) -> list[ProcessingStep]:
+    """Return the steps that a cube's noise went through.
+
+    A map has had its noise all along, unless some was added. Then `convolve_beam` plays the
+    telescope, whose beam comes before the noise.
+    """
+    added = [n for n, step in enumerate(steps) if step["step"] == "add_noise"]
+    if added:
+        return list(steps[added[-1] + 1 :])
+    return [step for step in steps if step["step"] != "convolve_beam"]
 
 
 def is_same_step(first: ProcessingStep, second: ProcessingStep) -> bool:

@@ -17,7 +17,7 @@ from xlim.compute.labelled import on_each_field
 from xlim.compute.nested import known
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.axes import Axes
-from xlim.cube.beam import ellipses, recorded_beam
+from xlim.cube.beam import FWHM_SQUARED, ellipses, recorded_beam
 from xlim.cube.bins import BIN_DIMS
 from xlim.cube.processing import (
     BEAM_STEPS,
@@ -25,6 +25,7 @@ from xlim.cube.processing import (
     described,
     is_record,
     is_same_step,
+    noise_steps,
     steps_of,
 )
 from xlim.cube.records import is_count, is_number, stored_json
@@ -37,7 +38,7 @@ _SAME_SIZE, _SAME_BEAM = 2e-3, 0.01  # two lines' bands match no better than the
 _SAME_CHECKSUM, _SAME_FILL = 3e-3, 1e-3
 # A few more flags change a window's fill by up to this, and its checksum by about the root of that.
 _NEARLY_SAME_FILL, _CHECKSUM_SCATTER = 0.02, 6
-_LEAST_FILL = 1e-5
+_LEAST_FILL, _MOST_WINDOWS = 1e-5, 1000
 
 
 class MapSetup(NamedTuple):
@@ -113,8 +114,9 @@ def with_setup(
     """Record a spectrum's set-up in it. Its ``power`` alone keeps as much as attributes can."""
     attrs: dict[str, Any] = setup.attrs()
     result.attrs |= attrs
-    if not dims and known(window.window_fill) is not None:
-        attrs["xlim_window"] = np.array(window)
+    if known(window.window_fill) is not None:
+        distinct = dict.fromkeys(zip(*(np.ravel(each).tolist() for each in window), strict=True))
+        attrs |= {"xlim_window": np.ravel([*distinct])} if len(distinct) <= _MOST_WINDOWS else {}
     result.variables["power"].attrs |= attrs
     described = zip(window._fields, window, _LONG_NAMES, strict=True)
     result.update({n: (dims, v, {"units": "1", "long_name": text}) for n, v, text in described})
@@ -141,11 +143,20 @@ def through_same_window(
     values: xr.Variable, result: xr.Dataset, given: object, name: str, *, only_warn: bool
 ) -> xr.Variable:
     """Return values, once ``given`` is known to have the result's window. That may be lazy."""
+    stored = np.ravel(given.attrs.get("xlim_window", ())) if isinstance(given, xr.DataArray) else ()
+    if len(stored) and len(stored) % 2 == 0 and _signature(result):  # those of all its fields
+        check = functools.partial(_checked_among, name, only_warn, 0, np.reshape(stored, (-1, 2)))
+        return _once_checked(values, check, _signature(result))
     signatures = _signatures(result, given)
     if signatures is None:
         flags = [_is_weighted(each) for each in (result, given)]
         if None not in flags and flags[0] != flags[1]:
             _report_window(name, is_refused=not only_warn)
+        elif flags[1] and isinstance(given, xr.DataArray) and _signature(result):
+            warn(
+                f"{name} is the power alone of a lazy spectrum, which cannot show that it has the "
+                "same weights and window function. Give the whole Dataset."
+            )
         return values
     return _once_checked(values, functools.partial(_checked_window, name, only_warn), signatures)
 
@@ -154,7 +165,7 @@ def through_one_of(
     values: xr.Variable, result: xr.Dataset, windows: Sequence[Sequence[float]], name: str
 ) -> xr.Variable:
     """Do as `through_same_window`, and warn if the result's is far from all of these signatures."""
-    check = functools.partial(_checked_among, name, WindowSignature(*np.transpose(windows)))
+    check = functools.partial(_checked_among, name, True, 1, np.array(windows))
     return _once_checked(values, check, _signature(result))
 
 
@@ -207,6 +218,18 @@ def _of_maps(ours: Sequence[MapSetup], theirs: Sequence[MapSetup]) -> dict[str, 
         elif one.assignment != other.assignment:
             found["pipeline"] = "another pipeline: its catalogue's assignment to voxels differs"
     return found
+
+
+def as_noise(setup: Setup) -> Setup:
+    """Return a set-up with only what its noise went through, for comparing noise floors."""
+
+    def of_noise(one: MapSetup) -> MapSetup:
+        steps = noise_steps(one.pipeline)
+        variance = sum(np.mean(step["variances"]) for step in steps if step["step"] in BEAM_STEPS)
+        width = float(np.sqrt(FWHM_SQUARED * variance))  # in pixels
+        return one._replace(beam=[width, width, 0] if width else [], pipeline=steps)
+
+    return dataclasses.replace(setup, maps=[*map(of_noise, setup.maps)])
 
 
 def signal_steps(pipeline: Sequence[ProcessingStep]) -> list[ProcessingStep]:
@@ -279,17 +302,20 @@ def _once_checked(
     return values if known(ones.data) is not None else values * ones
 
 
-def _checked_among(name: str, others: WindowSignature, *own: Numbers) -> Numbers:
-    mismatch = window_mismatch(WindowSignature(*(each[..., None] for each in own)), others).min(
-        axis=-1
-    )
-    if (mismatch > 1).any():
-        _report_window(name, is_refused=False)
-    return np.ones(mismatch.shape)
+def _checked_among(
+    name: str, only_warn: bool, allowed: int, others: Numbers, *own: Numbers
+) -> Numbers:
+    ours = WindowSignature(*(each[..., None] for each in own))
+    mismatch = window_mismatch(ours, WindowSignature(*others.T)).min(axis=-1)
+    return _reported(name, only_warn, np.where(mismatch > allowed, mismatch, 0))
 
 
 def _checked_window(name: str, only_warn: bool, *numbers: Numbers) -> Numbers:
     mismatch = window_mismatch(WindowSignature(*numbers[:2]), WindowSignature(*numbers[2:]))
+    return _reported(name, only_warn, mismatch)
+
+
+def _reported(name: str, only_warn: bool, mismatch: Numbers) -> Numbers:
     if mismatch.any():
         _report_window(name, is_refused=not only_warn and bool((mismatch > 1).any()))
     return np.ones(mismatch.shape)
@@ -313,9 +339,6 @@ def _signature(result: object) -> list[xr.Variable]:
         variables = (result[name].variable for name in WindowSignature._fields)
         # where and concat spread a number over the bins.
         return [v.max(d) if (d := [*{*v.dims} & {*BIN_DIMS}]) else v for v in variables]
-    if isinstance(result, xr.DataArray) and set(result.dims) <= {*BIN_DIMS, "multipole"}:
-        stored = np.ravel(result.attrs.get("xlim_window", ()))
-        return [xr.Variable((), each) for each in stored] if stored.size == 2 else []
     return []
 
 

@@ -12,7 +12,7 @@ from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import inherited
 from xlim.cube.dataset import Cubes
 from xlim.cube.mapping import map_channels
-from xlim.cube.processing import PROCESSING, with_step
+from xlim.cube.processing import with_step
 from xlim.models.noise import Noise
 
 
@@ -44,9 +44,7 @@ def add_noise(cube: Cubes, sigma: PerVoxel, *, seed: Seed = None) -> Cubes:
     def noisy(each: xr.DataArray) -> xr.DataArray:
         aligned = AlignedCubes([each])
         noise = Noise.of(sigma, aligned, "sigma")
-        attrs = inherited(each)
-        # What was done to the signal so far was not done to this noise.
-        attrs = with_step(attrs, "add_noise") if PROCESSING in attrs else attrs
+        attrs = with_step(inherited(each), "add_noise")  # which has been through no earlier step
         return aligned.cube(noise.added_to(aligned.arrays[0], entropy, next(numbers)), attrs)
 
     return map_channels(noisy, cube)

@@ -117,6 +117,8 @@ def _filtered(cube: xr.DataArray, gain: ModeFunction, step: str, **facts: float)
     """Multiply a cube's modes by ``gain(k_perp, k_par)``, and record that step."""
     aligned = AlignedCubes([cube])
     values = modes.filtered(aligned.modes(), aligned.grid, gain)
+    # A function cannot be recorded, but its mean over one plane of modes tells it from another.
+    facts = facts or {"mean_gain": float(f"{aligned.grid.tabulate(gain, range(1)).mean():.4g}")}
     return aligned.cube(values, with_step(aligned.comoving_attrs(), step, **facts))
 
 

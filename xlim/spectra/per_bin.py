@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ from xlim.cube.bins import bin_dims
 from xlim.models.averaging import mode_means
 from xlim.models.power import PowerModel
 from xlim.models.reading import read_model
-from xlim.models.setup import EVERYTHING, Setup, compare_setups, through_same_window
+from xlim.models.setup import EVERYTHING, Setup, as_noise, compare_setups, through_same_window
 from xlim.models.tables import check_ends
 
 
@@ -56,11 +57,16 @@ def in_same_setup(
     ours, theirs = Setup.stored(spectrum), Setup.stored(given)
     stages = [stage_of(each) for each in (spectrum, given)]
     is_strict = is_noise or stages[1] == "expected"
-    aspects = [each for each in EVERYTHING if not (is_noise and each == "beam")]
+    aspects: Sequence[str] = EVERYTHING
     if "band powers" in stages:  # which have no window, beam or pipeline left in them
         aspects, is_strict = ["redshift"], False
     if ours and theirs:
-        compare_setups(ours, theirs, name, aspects if is_strict else (), warned=aspects)
+        ours, theirs = (as_noise(each) if is_noise else each for each in (ours, theirs))
+        # A simulation of noise may have been through a pipeline that left no record.
+        doubted = {"beam", "pipeline"} if stages[1] != "expected" else set()
+        compare_setups(
+            ours, theirs, name, {*aspects} - doubted if is_strict else (), warned=aspects
+        )
     if "window" not in aspects or not (theirs or stages[1] == "expected"):
         return values
     return through_same_window(values, spectrum, given, name, only_warn=not is_strict)
