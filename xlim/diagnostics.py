@@ -29,6 +29,8 @@ _NEGLIGIBLE, _FEW_MODES = 1e-5, 10
 _NEGLIGIBLE_IN_A_FILTER = 0.01
 _MISFIT = 1.4  # counting the noise twice gives up to 2
 _GUESSED = 0.05  # of a bin's power
+_LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's implied powers
+_MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
 _LEAST_COVERAGE = 0.85
 
@@ -183,6 +185,27 @@ def check_channel_means_current(is_stale: bool) -> None:
                 Fix.SUBTRACT_CHANNEL_MEANS,
                 ".",
             )
+        )
+
+
+def check_filtered(power: Numbers, kept: Numbers, name: str) -> None:
+    """Notice power in bins of which a cube's recorded filters have ``kept`` almost nothing."""
+    sky, best = power / np.maximum(kept, _LEAST_KEPT), np.nanmax(kept)
+    if (sky[kept < best / 4] > _UNFILTERED * sky[kept > best / 2].max()).any():
+        warn(
+            f"{name} has power in modes that its recorded smoothing or cut in k would have "
+            "removed, so its model is wrong there. Arithmetic hands that record on. Add noise with "
+            "add_noise, or remove attrs['xlim_processing']."
+        )
+
+
+def check_channel_means_removed(left: float) -> None:
+    """Notice channel means that have this much of the power that white noise would give them."""
+    if left > _MEANS_LEFT:
+        warn(
+            "The cube records that each channel's mean was removed, but with this mask and these "
+            "weights they are not 0, so its model is wrong at the lowest k_perp. Remove them "
+            "again, last and with the same weights, or remove attrs['xlim_processing']."
         )
 
 

@@ -131,3 +131,54 @@ def test_a_step_that_a_transfer_function_measured_is_not_applied_again(pipeline,
 def test_a_step_that_no_record_can_describe_asks_for_a_transfer_function(step):
     with pytest.warns(xlim.XlimWarning, match="signal loss.*transfer"):
         step(sky()).lim.estimator().expected(1)
+
+
+def noisy(seed, shape=(24, 16, 16)):
+    return sky(shape, seed).where(sky(shape, 99) < 1.5)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize(
+    "mixed",
+    [
+        lambda a, b: a.lim.smooth("15 Mpc") + b,
+        lambda a, b: a + b.lim.select_modes(k_max=0.2),
+        lambda a, b: a - a.lim.select_modes(k_max=0.3),
+        lambda a, b: a.lim.assign(beam="2 arcmin").lim.match_beam("8 arcmin").copy(data=b.data),
+        lambda a, b: means(a) + b,
+    ],
+)
+def test_a_record_that_arithmetic_has_made_untrue_is_noticed(mixed, is_lazy):
+    with xr.set_options(keep_attrs=True):
+        cube = mixed(*(noisy(n).chunk() if is_lazy else noisy(n) for n in (1, 2)))
+    if "xlim_processing" not in cube.attrs:
+        pytest.skip("This xarray keeps only the first operand's attributes.")
+    with pytest.warns(xlim.XlimWarning, match="xlim_processing"):
+        cube.lim.expected_spectrum(0, noise=1).compute()
+
+
+@pytest.mark.parametrize("slope", [0, -1.5])
+@pytest.mark.parametrize("is_masked_first", [False, True])
+@pytest.mark.parametrize(
+    "step",
+    [
+        means,
+        lambda c: c.lim.smooth("15 Mpc"),
+        lambda c: c.lim.select_modes(k_max=0.2),
+        lambda c: c.lim.select_modes(k_min=0.4),
+        lambda c: c.lim.assign(beam="2 arcmin").lim.match_beam("8 arcmin"),
+    ],
+)
+def test_a_true_record_gets_no_warning(step, is_masked_first, slope):
+    cube = xlim.mock.gaussian_field(sky((24, 16, 16)), lambda k: k**slope, seed=1)
+    seen = noisy(0).notnull() & (cube.dec > 52.35)
+    cube = step(cube.where(seen)) if is_masked_first or step is means else step(cube).where(seen)
+    assert cube.lim.expected_spectrum(1).power.notnull().all()
+
+
+def test_noise_that_was_added_before_a_beam_is_smoothed_by_it():
+    cube = beam(
+        sky((48, 24, 24)).copy(data=np.zeros((48, 24, 24))).lim.add_noise(1, seed=1), "3 arcmin"
+    )
+    survey = cube.lim.estimator(bins=[0.3, 0.6, 0.9])
+    np.testing.assert_allclose(survey.measure().power, survey.expected(0, noise=1).power, 0.08)

@@ -86,6 +86,8 @@ def test_a_result_of_another_measurement_is_refused_by_name(name, route, spectru
 def test_the_same_measurement_in_another_form_is_accepted(change, route, spectrum):
     cube, weights = change(sky(SHAPE).where(SEEN).lim.assign(beam="4 arcmin"), SLOPE)
     template = cube.lim.estimator(weights=weights, bins=BINS).expected("100 uK2 Mpc3").compute()
+    if cube.chunks and route == "power alone":
+        pytest.skip("That cannot be checked, and gets a warning.")
     found, wanted = (
         xlim.fit_amplitude(*ROUTES[route](spectrum, each)).amplitude.compute()
         for each in (template, survey().expected(100))
@@ -108,6 +110,40 @@ def test_each_field_is_held_to_its_own_window():
     xlim.fit_amplitude(spectra.isel(field=1), templates.isel(field=1))
     with pytest.raises(ValueError, match="another window"):
         xlim.fit_amplitude(spectra, templates.isel(field=0))
+
+
+def test_the_power_of_many_mocks_keeps_its_window(spectrum):
+    mocks = xr.concat([sky(SHAPE, seed) for seed in range(3)], "mock")
+    xlim.chi_squared(spectrum, noise_power=survey(mocks).measure(errors=None).power.mean("mock"))
+    with pytest.raises(ValueError, match="another window"):
+        xlim.chi_squared(spectrum, noise_power=survey(mocks, SLOPE**2).measure().power.mean("mock"))
+
+
+def test_the_power_of_a_lazy_spectrum_cannot_pass_unchecked(spectrum):
+    floor = survey(sky(SHAPE).chunk(), SLOPE**2).expected(0, noise=0.1)
+    with pytest.warns(xlim.XlimWarning, match="whole Dataset"):
+        xlim.chi_squared(spectrum, noise_power=floor.power)
+
+
+def test_a_floor_is_compared_by_what_the_noise_went_through(spectrum):
+    def matched(fwhm):
+        cube = sky(SHAPE).where(SEEN).lim.assign(beam="4 arcmin").lim.match_beam(fwhm)
+        return cube.lim.estimator(weights=SLOPE, bins=BINS)
+
+    for own in spectrum, matched("6 arcmin").measure(errors="modes"):
+        with pytest.raises(ValueError, match="another beam"):
+            xlim.chi_squared(own, noise_power=matched("8 arcmin").expected(0, noise=0.1))
+    filtered = sky(SHAPE, 3).lim.apply_transfer(lambda k_perp, k_par: k_par > 0.1)
+    observed = survey(filtered.lim.add_noise(1, seed=1))
+    for floor in spectrum, survey().expected(0, noise=1), observed.expected(0, noise=1):
+        xlim.fit_amplitude(observed.measure(), 1.0, noise_power=floor)
+
+
+def test_an_expected_spectrum_is_not_taken_for_the_sky():
+    with pytest.raises(ValueError, match="twice"):
+        survey().fit(survey().expected(1))
+    with pytest.warns(xlim.XlimWarning, match="twice"):
+        survey().expected(survey().expected(1))
 
 
 def cleaned(cube, n_modes=1):
@@ -150,6 +186,16 @@ def test_a_transfer_function_serves_only_its_own_survey_and_pipeline(use, transf
             call(cube)
     with pytest.warns(xlim.XlimWarning, match="another window"):
         call(cleaned(dirty()), SLOPE**-3)
+
+
+def test_one_filter_is_told_from_another():
+    def high_pass(cut):
+        return lambda cube: cube.lim.apply_transfer(lambda k_perp, k_par: k_par > cut)
+
+    transfer = sky(SHAPE).lim.measure_transfer(high_pass(0.1), model=1, n_mocks=2, seed=1)
+    high_pass(0.1)(sky(SHAPE)).lim.estimator(transfer=transfer)
+    with pytest.raises(ValueError, match="another pipeline"):
+        high_pass(0.2)(sky(SHAPE)).lim.estimator(transfer=transfer)
 
 
 def test_the_values_of_a_raw_cube_are_not_corrected_for_a_cleaning(transfer):

@@ -26,13 +26,14 @@ from xlim._types import (
 from xlim.compute.labelled import computed
 from xlim.inference.amplitude import fit_amplitude
 from xlim.inference.comparison import FittedBins
-from xlim.inference.forward_model import ForwardModel
+from xlim.inference.forward_model import ALREADY_OBSERVED, ForwardModel
 from xlim.inference.further_maps import FurtherMaps
 from xlim.inference.window_matrix import ModelLikelihood
 from xlim.models.transfer import TransferLike
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import refuse_patches
 from xlim.spectra.measurement import Measurement
+from xlim.spectra.per_bin import stage_of
 
 
 def estimator(
@@ -245,6 +246,8 @@ class SpectrumEstimator:
             As from `fit_amplitude`.
         """
         self._model.require_own_pipeline()
+        if stage_of(model) == "expected":
+            raise ValueError(ALREADY_OBSERVED)
         template, bias = self._model.expected(model, None), self._noise_bias(noise)
         spectrum = self._measurement.spectrum(errors, patches)
         return fit_amplitude(spectrum, template, k_range=k_range, noise_power=bias)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import numbers
 
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._types import Array, PerVoxel, PowerLike
 from xlim._warning import warn
+from xlim.compute.nested import known
 from xlim.cube.processing import described
 from xlim.inference.deconvolution import deconvolved
+from xlim.inference.record_checks import verdicts
 from xlim.inference.sky_model import everywhere_finite, sky_model
 from xlim.inference.window import WindowFunction
 from xlim.inference.window_matrix import labelled_matrix
@@ -21,6 +25,12 @@ from xlim.models.tables import check_ends, edges_of
 from xlim.models.transfer import NAME, TransferLike
 from xlim.spectra.errors._method import ErrorMethod
 from xlim.spectra.measurement import KnownWindow, Measurement
+from xlim.spectra.per_bin import stage_of
+
+ALREADY_OBSERVED = (
+    "The model is an expected spectrum, so it would get the window function and the beam twice. "
+    "Give the sky's own power."
+)
 
 
 class ForwardModel:
@@ -43,6 +53,8 @@ class ForwardModel:
         """Return the mean spectrum of a model, of noise, or of both."""
         own, binning = self.measurement, self.measurement.layout.binning
         models = [] if given is None else [sky_model(given, own.layout.labels, own.units)]
+        if stage_of(given) == "expected":
+            warn(ALREADY_OBSERVED)
         for model in models:
             check_ends(
                 model,
@@ -50,6 +62,8 @@ class ForwardModel:
                 binning.counts.ravel() > 0,
             )
         functions, edges = [*map(everywhere_finite, models)], edges_of(models[0]) if models else ()
+        is_noise = given is None or (isinstance(given, numbers.Real) and given == 0)
+        diagnostics.check_steps_modelled(self._response.unmodelled[is_noise])
         sigma = self._noise(noise)
         found = [self._window.expected(functions, sigma, binning, n, edges) for n in self._orders]
         power = [each.power.sum(axis=-2) + each.noise_bias for each in found]
@@ -60,6 +74,7 @@ class ForwardModel:
         if self.measurement.orders:
             raise ValueError("Band powers have no multipoles. Use cylindrical bins.")
         self.require_own_pipeline(only_warn=True)  # the cube may have lost its record
+        diagnostics.check_steps_modelled(self._response.unmodelled[0])
         sigma = self._noise(noise)
         result = deconvolved(self.measurement, self._window, self._response, sigma, method)
         return self._checked(result, "power")
@@ -67,6 +82,7 @@ class ForwardModel:
     def matrix(self) -> xr.Dataset:
         """Return the window matrix."""
         if self._matrix is None:
+            diagnostics.check_steps_modelled(self._response.unmodelled[0])
             binning = self.measurement.layout.binning
             matrix = np.stack([self._window.matrix(binning, n) for n in self._orders], axis=-2)
             like = self._labelled(np.zeros((*matrix.shape[:-4], *matrix.shape[-2:])))
@@ -99,9 +115,9 @@ class ForwardModel:
 
     @functools.cached_property
     def _window(self) -> WindowFunction:
-        response, known = self._response, self.known_window
+        response, window = self._response, self.known_window
         return WindowFunction(
-            self.measurement, known.weights, known.sums.weights, response, self._gap
+            self.measurement, window.weights, window.sums.weights, response, self._gap
         )
 
     def _noise(self, noise: PerVoxel | None) -> Noise | None:
@@ -112,17 +128,21 @@ class ForwardModel:
         return None if noise is None else Noise.of(noise, self.measurement.aligned)
 
     def _labelled(self, power: Array) -> xr.Dataset:
-        own, known = self.measurement, self.known_window
-        result = own.labelled({"power": power}, known.sums, self._response.setup)
-        volume = own.effective_volume(known.sums.weights, known.squared)
+        own, window = self.measurement, self.known_window
+        result = own.labelled({"power": power}, window.sums, self._response.setup)
+        volume = own.effective_volume(window.sums.weights, window.squared)
         result["effective_volume"] = own.layout.kept, volume, {"units": "Mpc3"}
         return result.assign_attrs(stage="expected")
 
     def _checked(self, result: xr.Dataset, name: str) -> xr.Dataset:
-        """Warn if a transfer function was measured through another window function."""
-        measured = self._response.measured
-        if not (measured and measured.setup and measured.setup.windows):
-            return result
-        values = result[name].variable
-        checked = through_one_of(values, result, measured.setup.windows, NAME)
-        return result.assign({name: values.copy(data=checked.data)})
+        """Hold a result back until the cubes' records and the transfer's window are checked."""
+        values, measured = result[name].variable, self._response.measured
+        checked = values
+        if measured and measured.setup and measured.setup.windows:
+            checked = through_one_of(values, result, measured.setup.windows, NAME)
+        data = sum((each for each in self._verdicts if known(each) is None), checked.data)
+        return result if data is values.data else result.assign({name: values.copy(data=data)})
+
+    @functools.cached_property
+    def _verdicts(self) -> list[Array]:
+        return verdicts(self.measurement, self._response, self._gap)

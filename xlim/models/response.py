@@ -25,7 +25,7 @@ from xlim import diagnostics
 from xlim._types import Numbers
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.beam import FWHM_SQUARED, without_beam
-from xlim.cube.processing import BEAM_STEPS, ProcessingStep, footprint_of
+from xlim.cube.processing import BEAM_STEPS, ProcessingStep, footprint_of, noise_steps
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import Grid, ModeFunction, within
 from xlim.fourier.rings import Rings, off_origin, rings_of
@@ -62,6 +62,7 @@ class Response:
     noise_channel_means: ChannelMeans
     has_noise_in_clouds: bool  # the shot noise of a catalogue that was gridded by cloud-in-cell
     steps_to_come: Sequence[ProcessingStep]  # that a transfer measured, and the cube has not had
+    unmodelled: tuple[Sequence[ProcessingStep], ...]  # of the signal, and of the noise
     setup: Setup  # of what it expects
 
     @classmethod
@@ -85,29 +86,43 @@ class Response:
         elif transfer is not None:
             filters.append(kept_by_functions(transfer, is_cross))
             maps = _less_given_steps(maps, transfer)
+        unknown = [step for each in maps for step in each.steps if step["step"] not in _MODELLED]
+        unknown_of_noise = [step for step in noise_steps(maps[0].steps) if step in unknown]
         maps = [each._replace(steps=_valid_steps(each, aligned)) for each in maps]
         pair = maps[0], maps[-1]
         beams = [beam_variances(each.cube, aligned) for each in pair]
-        noise_steps = _after_last_noise(maps[0].steps)
-        is_unnamed = transfer is not None and not (measured and measured.setup)
+        of_noise = noise_steps(maps[0].steps)
+        has_added_noise = any(step["step"] == "add_noise" for step in maps[0].steps)
+        is_given = any(transfer) if isinstance(transfer, tuple | list) else transfer is not None
+        is_unnamed = is_given and not (measured and measured.setup)
         return cls(
             beams[0] + beams[1],
             _pixel_window(pair, beams, aligned) if pixel_window else None,
             [*filters, *(gain for each in pair for gain in _gains(each.steps))],
             (_channel_means(pair[0].steps), _channel_means(pair[1].steps)),
             measured,
-            _noise_gains(noise_steps, aligned) * 2,
-            _channel_means(noise_steps),
-            pixel_window
-            and maps[0].setup.assignment == "cic"
-            and not _has_added_noise(noise_steps),
+            _noise_gains(of_noise, aligned) * 2,
+            _channel_means(of_noise),
+            pixel_window and maps[0].setup.assignment == "cic" and not has_added_noise,
             to_come,
+            (unknown, unknown_of_noise),
             dataclasses.replace(
                 setup,
                 maps=[each.setup for each in maps],
                 stage="expected",
                 has_unnamed_transfer=is_unnamed,
             ),
+        )
+
+    def of_filters_alone(self) -> Response:
+        """Return the response of the first map's noise, as if that were the sky."""
+        return dataclasses.replace(
+            self,
+            beams=np.zeros((1, 2, 2)),
+            pixel_window=None,
+            filters=self.noise_filters,
+            channel_means=(self.noise_channel_means,) * 2,
+            measured=None,
         )
 
     def beam_power(self, grid: Grid, channel_weights: Numbers) -> Numbers:
@@ -192,9 +207,8 @@ def _less_given_steps(maps: list[_Map], transfer: TransferLike) -> list[_Map]:
 
 
 def _valid_steps(one: _Map, aligned: AlignedCubes) -> list[ProcessingStep]:
-    """Return the steps that can be modelled for the cube as it is now, and warn of the others."""
+    """Return the steps that can be modelled for the cube as it is now."""
     steps = [step for step in one.steps if step["step"] in _MODELLED]
-    diagnostics.check_steps_modelled([step for step in one.steps if step not in steps])
     footprint = footprint_of(one.cube, aligned.axes)
     stale = [
         step
@@ -205,15 +219,6 @@ def _valid_steps(one: _Map, aligned: AlignedCubes) -> list[ProcessingStep]:
         bool(stale) and not _channel_means([s for s in steps if s not in stale])
     )
     return [step for step in steps if step not in stale]
-
-
-def _after_last_noise(steps: list[ProcessingStep]) -> list[ProcessingStep]:
-    """Return the steps that the noise went through. A map has had it all along, unless told."""
-    return steps[max((n for n, s in enumerate(steps) if s["step"] == "add_noise"), default=0) :]
-
-
-def _has_added_noise(noise_steps: list[ProcessingStep]) -> bool:
-    return bool(noise_steps) and noise_steps[0]["step"] == "add_noise"
 
 
 def _channel_means(steps: list[ProcessingStep]) -> ChannelMeans:
@@ -237,12 +242,11 @@ def _gains(steps: list[ProcessingStep], *, with_beam: bool = False) -> list[Mode
 
 
 def _noise_gains(steps: list[ProcessingStep], aligned: AlignedCubes) -> list[ModeFunction]:
-    """A beam that is matched smooths the noise too. One that is convolved plays the telescope."""
+    """Return the gains of the filters and convolutions that some noise went through."""
     cell = aligned.grid.spacing[1] * aligned.grid.spacing[2]
     matched = [
         functools.partial(_rms_of_beams, cell * np.array(step["variances"]))
         for step in _on_these_pixels(steps, aligned)
-        if _has_added_noise(steps) or step["step"] == "match_beam"
     ]
     return [*_gains(steps, with_beam=True), *matched]
 
