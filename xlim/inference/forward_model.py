@@ -20,9 +20,9 @@ from xlim.inference.window import WindowFunction
 from xlim.inference.window_matrix import labelled_matrix
 from xlim.models.noise import Noise
 from xlim.models.response import Response
-from xlim.models.setup import through_one_of
 from xlim.models.tables import check_ends, edges_of
 from xlim.models.transfer import NAME, TransferLike
+from xlim.models.window_signature import through_one_of
 from xlim.spectra.errors._method import ErrorMethod
 from xlim.spectra.measurement import KnownWindow, Measurement
 from xlim.spectra.per_bin import stage_of

@@ -29,7 +29,8 @@ from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps, Sums, WindowSums
 from xlim.fourier.windowed import Window
 from xlim.models.beams import comoving_width
-from xlim.models.setup import Setup, WindowSignature, with_setup
+from xlim.models.setup import Setup
+from xlim.models.window_signature import WindowSignature, with_setup
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays

@@ -15,8 +15,9 @@ from xlim.cube.bins import bin_dims
 from xlim.models.averaging import mode_means
 from xlim.models.power import PowerModel
 from xlim.models.reading import read_model
-from xlim.models.setup import EVERYTHING, Setup, as_noise, compare_setups, through_same_window
+from xlim.models.setup import EVERYTHING, Setup, as_noise, compare_setups
 from xlim.models.tables import check_ends
+from xlim.models.window_signature import through_same_window
 
 
 def model_for(given: PowerLike, spectrum: xr.Dataset, units: str | None, name: str) -> PowerModel:
