@@ -33,19 +33,22 @@ class WindowSignature(NamedTuple):
     window_checksum: Array
 
 
-def with_setup(
-    result: xr.Dataset, setup: Setup, dims: Sequence[Hashable], window: WindowSignature
-) -> xr.Dataset:
-    """Record a spectrum's set-up in it. Its ``power`` alone keeps as much as attributes can."""
-    attrs: dict[str, Any] = setup.attrs()
-    result.attrs |= attrs
-    if known(window.window_fill) is not None:
-        distinct = dict.fromkeys(zip(*(np.ravel(each).tolist() for each in window), strict=True))
-        attrs |= {"xlim_window": np.ravel([*distinct])} if len(distinct) <= _MOST_WINDOWS else {}
-    result.variables["power"].attrs |= attrs
-    described = zip(window._fields, window, _LONG_NAMES, strict=True)
-    result.update({n: (dims, v, {"units": "1", "long_name": text}) for n, v, text in described})
-    return result
+def signature_variables(
+    window: WindowSignature, dims: Sequence[Hashable]
+) -> dict[str, xr.Variable]:
+    """Return a signature as a spectrum holds it."""
+    return {
+        name: xr.Variable(dims, values, {"units": "1", "long_name": text})
+        for name, values, text in zip(window._fields, window, _LONG_NAMES, strict=True)
+    }
+
+
+def signature_attrs(window: WindowSignature) -> dict[str, Any]:
+    """Return as much of a signature as the attributes of a ``power`` can hold."""
+    if known(window.window_fill) is None:
+        return {}
+    distinct = dict.fromkeys(zip(*(np.ravel(each).tolist() for each in window), strict=True))
+    return {"xlim_window": np.ravel([*distinct])} if len(distinct) <= _MOST_WINDOWS else {}
 
 
 def through_same_window(

@@ -54,9 +54,13 @@ class SpectrumLayout:
         return self.dataset({}, None)
 
     def dataset(
-        self, arrays: Mapping[str, Array], units: str | None, more: Sequence[str] = ()
+        self,
+        arrays: Mapping[str, Array],
+        units: str | None,
+        more: Sequence[str] = (),
+        others: Mapping[str, xr.Variable] | None = None,
     ) -> xr.Dataset:
-        """Label a ``power`` and any ``error``, (*kept, bin, *more), as a spectrum."""
+        """Label ``power`` and any ``error``, (*kept, bin, *more), as a spectrum with ``others``."""
         n, binning, unit = len(self.kept), self.binning, {"units": units} if units else {}
         variables = {
             name: xr.Variable(
@@ -69,7 +73,7 @@ class SpectrumLayout:
         attrs = {"units": "1", "long_name": "independent modes"}
         variables["n_modes"] = xr.Variable(binning.dims, binning.counts * self.n_fields / 2, attrs)
         coords = self.aligned.extra_coords(self.kept) | bin_coords(binning)
-        return xr.Dataset(variables, coords, self._attrs())
+        return xr.Dataset(variables | dict(others or {}), coords, self._attrs())
 
     def with_errors(
         self, spectrum: xr.Dataset, errors: BinErrors, more: tuple[str, ...] = ()

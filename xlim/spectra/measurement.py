@@ -30,7 +30,7 @@ from xlim.fourier.weighting import Maps, Sums, WindowSums
 from xlim.fourier.windowed import Window
 from xlim.models.beams import comoving_width
 from xlim.models.setup import Setup
-from xlim.models.window_signature import WindowSignature, with_setup
+from xlim.models.window_signature import WindowSignature, signature_attrs, signature_variables
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
@@ -226,12 +226,18 @@ class Measurement:
             name: each[..., 0, :] if has_orders and not more else each
             for name, each in moved.items()
         }
-        result = self.layout.dataset(moved, self.units, more)
-        result.attrs |= self._attrs()
-        setup = setup or Setup.of(self.aligned, bool(self.maps.weights))
+        signature, setup = (
+            self.signature(window),
+            setup or Setup.of(self.aligned, bool(self.maps.weights)),
+        )
+        result = self.layout.dataset(
+            moved, self.units, more, signature_variables(signature, self.layout.kept)
+        )
+        result.attrs |= self._attrs() | (recorded := setup.attrs())
+        result.variables["power"].attrs |= recorded | signature_attrs(signature)
         if more:
             result = result.assign_coords(multipole=[*self.orders]).transpose(..., *more, "k")
-        return with_setup(result, setup, self.layout.kept, self.signature(window))
+        return result
 
     def _attrs(self) -> dict[str, Any]:
         attrs = self.pairing.attrs() | {"weighted": int(bool(self.maps.weights))}
