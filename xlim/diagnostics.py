@@ -191,7 +191,7 @@ def check_channel_means_current(is_stale: bool) -> None:
 def check_filtered(power: Numbers, kept: Numbers, name: str) -> None:
     """Notice power in bins of which a cube's recorded filters have ``kept`` almost nothing."""
     sky, best = power / np.maximum(kept, _LEAST_KEPT), np.nanmax(kept)
-    if (sky[kept < best / 4] > _UNFILTERED * sky[kept > best / 2].max()).any():
+    if (sky[kept < best / 4] > _UNFILTERED * sky[kept > best / 2].max(initial=0)).any():
         warn(
             f"{name} has power in modes that its recorded smoothing or cut in k would have "
             "removed, so its model is wrong there. Arithmetic hands that record on. Add noise with "

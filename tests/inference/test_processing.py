@@ -182,3 +182,10 @@ def test_noise_that_was_added_before_a_beam_is_smoothed_by_it():
     )
     survey = cube.lim.estimator(bins=[0.3, 0.6, 0.9])
     np.testing.assert_allclose(survey.measure().power, survey.expected(0, noise=1).power, 0.08)
+
+
+def test_a_dead_split_is_no_obstacle_to_checking_the_record():
+    splits = means(xr.concat([noisy(n) for n in range(3)], "feed").lim.smooth("10 Mpc"))
+    alive = splits[1:].lim.expected_spectrum(1, splits="feed").power
+    splits[0] = np.nan
+    np.testing.assert_allclose(splits.lim.expected_spectrum(1, splits="feed").power, alive, 1e-3)

@@ -50,12 +50,13 @@ def _of_filters(cube: xr.DataArray, aligned: AlignedCubes, gap: float) -> Array:
     extra = [dim for dim in cube.dims if dim in aligned.extra]
     own = Measurement.of(cube, average_over=extra, sky=aligned.sky)
     known, binning = own.known_window(), own.layout.binning
+    overlap = np.maximum(known.sums.weights, 1e-30)  # a dead split has nothing to check
     response = Response.of(own.aligned, None, pixel_window=False, weighted=False).of_filters_alone()
-    window = WindowFunction(own, known.weights, known.sums.weights, response, gap)
+    window = WindowFunction(own, known.weights, overlap, response, gap)
     kept = window.expected([_white], None, binning).power[0]
     step = Step(functools.partial(_checked_filters, own.names[0]), ["bin", "bin"], Output(""))
     sums = own.modes().reduce(binning, FirstOnly(own.pairing.products))
-    return step(own.as_power(sums, known.sums.weights)[0], kept)
+    return step(own.as_power(sums, overlap)[0], kept)
 
 
 def _white(k_perp: Numbers, k_par: Numbers) -> Numbers:
