@@ -1,11 +1,15 @@
 """The pixel window, against skies that are drawn on a finer grid and then put into voxels."""
 
+import functools
+
 import numpy as np
 import pytest
 import scipy
 import xarray as xr
 
 from tests.support import box, noise, wavevectors
+
+pytestmark = pytest.mark.xdist_group("pixel window")
 
 SHAPE, SPACING, FINER = (16, 16, 16), np.array([6.0, 4.0, 5.0]), 5
 NYQUIST = np.pi / SPACING
@@ -27,12 +31,16 @@ def beam(fwhm):
     return np.exp(-(KY**2 + KX**2) * fwhm**2 / (16 * np.log(2)))
 
 
-def fine_sky(seed, gain=CELL):
+@functools.cache
+def amplitudes(fwhm):
+    power = model(np.sqrt(KZ**2 + KY**2 + KX**2)) * np.prod(FINE) / np.prod(SPACING / FINER)
+    return (power**0.5 * CELL * beam(fwhm))[..., : FINE[2] // 2 + 1].astype("f4")
+
+
+def fine_sky(seed, fwhm=0):
     """Return a sky whose modes all have their mean power, so that few draws are needed."""
     modes = scipy.fft.rfftn(noise(FINE, seed, "f4"))
-    power = model(np.sqrt(KZ**2 + KY**2 + KX**2)) * np.prod(FINE) / np.prod(SPACING / FINER)
-    amplitudes = (power**0.5 * gain)[..., : modes.shape[-1]].astype("f4")
-    return scipy.fft.irfftn(modes / abs(modes) * amplitudes, FINE)
+    return scipy.fft.irfftn(modes / abs(modes) * amplitudes(fwhm), FINE)
 
 
 def in_voxels(values):
@@ -72,7 +80,7 @@ def test_a_sky_that_is_averaged_over_voxels_has_the_amplitude_one(voxels, bins):
 @pytest.mark.parametrize(("before", "after"), [(5, 0), (0, 8), (5, 7)])
 def test_a_beam_tames_aliasing_only_if_it_comes_before_the_voxels(before, after):
     def observed(seed):
-        cube = in_voxels(fine_sky(seed, CELL * beam(before)))
+        cube = in_voxels(fine_sky(seed, before))
         cube = cube.lim.assign(beam=f"{before} Mpc") if before else cube
         return cube.lim.convolve_beam(f"{after} Mpc", periodic=True) if after else cube
 

@@ -1,5 +1,7 @@
 """No result passes for one of another measurement, by whatever route the two meet."""
 
+import functools
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -59,11 +61,15 @@ def spectrum():
     return survey().measure()
 
 
+@functools.cache
+def expected_of(name):
+    return OTHERS[name][0]().expected(0, noise=0.3)
+
+
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_result_of_another_measurement_is_refused_by_name(name, route, spectrum):
-    make, cause = OTHERS[name]
-    pair = ROUTES[route](spectrum, make().expected(0, noise=0.3))
+    pair, cause = ROUTES[route](spectrum, expected_of(name)), OTHERS[name][1]
     for use, call in USES.items():
         if cause == "beam" and "floor" in use:  # noise does not pass through the beam
             call(*pair).compute()
