@@ -13,7 +13,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 templates_path = [sphinx_autosummary_accessors.templates_path]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples/gallery",
