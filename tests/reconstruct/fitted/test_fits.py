@@ -8,6 +8,7 @@ import scipy
 import xarray as xr
 
 import xlim
+from tests.reconstruct.surveys import BIAS, Survey, beam, matter
 from tests.support import assert_close, box, no_computing, noise, quiet, wavevectors
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.fitted.matched import MatchedFilter
@@ -290,3 +291,16 @@ def test_only_voxels_that_hold_galaxies_get_a_flux():
     for refused in other, signal.lim.grid_catalog(catalog, method="cic"):
         with pytest.raises(ValueError, match="nearest cells"):
             tracers.assign(galaxies=refused).lim.fit_sources("line", **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_three_tracers_with_their_own_masks_are_fitted(seed):
+    made = Survey(1, (32, 24, 24))
+    tracers = made.draw(seed)[0]
+    tracers["blue"] = tracers.blue.where(tracers.x > 20)
+    fit = tracers.lim.fit_covariance("line", noise=made.noise).sel(k_perp=slice(0.1, 0.4))
+    assert (np.linalg.eigvalsh(fit.power) > 0).all()
+    for name in "red", "blue":
+        cross = BIAS[name] * matter(np.hypot(fit.k_perp, fit.k_par)) * beam(fit.k_perp)
+        found = fit.power.sel(tracer_i="line", tracer_j=name)
+        assert (found / cross).weighted(fit.n_modes * cross).mean() == pytest.approx(1, abs=0.15)

@@ -23,6 +23,7 @@ from xlim.reconstruct.fitted import smoothing
 from xlim.reconstruct.fitted.smoothing import Features, Ridge
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import signal_from_crosses
+from xlim.reconstruct.posterior.prior import is_indefinite, square_root
 
 _WIDTHS = np.append(0, np.geomspace(0.25, 16, 10))  # sigmas, in channels
 _LEAST_LEFT = 1e-9  # of a tracer's power, so that a copy of another can be told from nothing
@@ -109,7 +110,7 @@ class SmoothModel:
         """Regress the first tracer on the ``smooth`` others. With ``widths``, it is the target."""
         autos = np.diagonal(power, axis1=1, axis2=2).T @ self.counts
         solve = functools.partial(
-            _regressed, power, weights, np.sqrt(ratio_or_zero(autos[0], autos[1:]))
+            _regressed, _possible(power), weights, np.sqrt(ratio_or_zero(autos[0], autos[1:]))
         )
         shares = [self._clustered(each) for each in np.diagonal(smooth, axis1=1, axis2=2).T]
         expected, free = (
@@ -179,6 +180,16 @@ class SmoothModel:
             held = (shells * np.minimum(levels[:, None] * shape, room)).sum(axis=1)
             levels *= ratio_or_zero(wanted, held).clip(max=2)
         return np.minimum(shape * np.interp(logs, nodes, levels), room)
+
+
+def _possible(power: Numbers) -> Numbers:
+    """Mend the bins in which the other tracers' matrix has a negative eigenvalue.
+
+    Spectra with different masks have different normalisations, so that happens where modes are few.
+    It would leave the regression with no minimum.
+    """
+    roots = square_root(power)
+    return np.where(is_indefinite(power[:, 1:, 1:])[:, None, None], roots @ roots.mT, power)
 
 
 def _posterior_mean(evidence: Callable[[float], float], trials: Numbers) -> float:

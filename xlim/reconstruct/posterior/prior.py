@@ -40,7 +40,7 @@ def nearest_positive_definite(
     if estimated:
         mended[:, own, own] = mended[:, own, own].clip(0)
         mended[:, 1:, 1:] = _reflected((mended + shared)[:, 1:, 1:]) - shared[1:, 1:]
-    elif _lowest_eigenvalue(before) < -_ROUNDING:
+    elif is_indefinite(before).any():
         raise ValueError(
             "The covariance is not positive semi-definite, even with the noise. Mend it, or leave "
             "it out to have one estimated."
@@ -94,7 +94,7 @@ def _truncated_mean(mean: Numbers, sigma: Numbers, lower: Numbers, upper: Number
 
 
 def square_root(matrices: Numbers) -> Numbers:
-    """Return R with ``R R' = matrices``, taking rounding's negative eigenvalues as 0."""
+    """Return R with ``R R' = matrices``, taking any negative eigenvalues as 0."""
     scale, correlation = _correlation(matrices)
     values, vectors = np.linalg.eigh(correlation)
     return (
@@ -113,8 +113,9 @@ def _reflected(matrices: Numbers) -> Numbers:
     )
 
 
-def _lowest_eigenvalue(matrices: Numbers) -> float:
-    return float(np.linalg.eigvalsh(_correlation(matrices)[1]).min())
+def is_indefinite(matrices: Numbers) -> Numbers:
+    """Return which matrices have a negative eigenvalue that is not rounding."""
+    return np.linalg.eigvalsh(_correlation(matrices)[1])[..., 0] < -_ROUNDING
 
 
 def _correlation(matrices: Numbers) -> tuple[Numbers, Numbers]:
