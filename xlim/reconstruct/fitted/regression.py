@@ -20,6 +20,7 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.models.beams import gaussian
 from xlim.reconstruct.fitted import smoothing
+from xlim.reconstruct.fitted.emptied import ROUNDING, emptied_bins
 from xlim.reconstruct.fitted.smoothing import Features, Ridge
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.linear.weights import signal_from_crosses
@@ -69,6 +70,8 @@ class SmoothModel:
         return np.sqrt(self.beam * self.transfer) * gaussian(width**2, self.k_par)
 
     def _field(self, power: Numbers, error: Numbers, noise: Numbers, signal: Numbers) -> Fitted:
+        is_used = ~self._emptied(power) & (self.counts > 0)
+        power, error = (np.where(is_used[:, None, None], each, 0) for each in (power, error))
         power, error, noise = map(np.nan_to_num, (power, error, noise))
         diagnostics.check_stated_noise(power[:, 0, 0], error[:, 0, 0], noise[0], "the target")
         smooth, count, width = np.zeros(power.shape), power.shape[-1], 0.0
@@ -76,6 +79,10 @@ class SmoothModel:
         for n in reversed(range(count)):
             measured, errors, rest = power[:, n:, n:], error[:, n:, n:], smooth[:, n + 1 :, n + 1 :]
             modes, slopes = guards.effective_modes(measured, errors), np.zeros(rest.shape[:2])
+            # Past a cut in k there is only rounding, and nothing to interpolate towards.
+            least = ROUNDING * np.average(measured[:, 0, 0], weights=self.counts)
+            is_cut = measured[:, 0, 0] < least * is_used
+            modes[is_cut] = 0
             left = self._left(measured, slopes, modes)
             if rest.size:
                 weights = 2 * ratio_or_zero(modes[:, 1:].min(axis=1), left)
@@ -85,6 +92,7 @@ class SmoothModel:
                     widths = self.channel * _WIDTHS * (sigmas[1:].max() >= diagnostics.DETECTION)
                 slopes, width = self._slopes(measured, rest, weights, widths)
                 left = self._left(measured, slopes, modes)
+            slopes[is_cut], left[is_cut] = 0, least
             smooth[:, n, n + 1 :] = smooth[:, n + 1 :, n] = np.einsum("bij,bj->bi", rest, slopes)
             explained = (smooth[:, n, n + 1 :] * slopes).sum(axis=1)
             # A catalogue's shot noise is shared with other tracers. The target's noise is its own.
@@ -94,6 +102,12 @@ class SmoothModel:
         return Fitted(
             smooth, smooth[:, 0, 0] - left + own, self.response(width), np.array(width), sigmas
         )
+
+    def _emptied(self, power: Numbers) -> Numbers:
+        """Return the bins that any tracer has lost. The fit passes over them."""
+        axes = np.unique(self.k_perp), np.unique(self.k_par)
+        autos = np.diagonal(power, axis1=1, axis2=2).T.reshape(-1, *map(len, axes))
+        return np.any([emptied_bins(each, *axes) for each in autos], axis=0).ravel()
 
     def _left(self, power: Numbers, slopes: Numbers, modes: Numbers) -> Numbers:
         """Return the smooth power of the first tracer, less its regression on the others."""
