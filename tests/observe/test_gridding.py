@@ -54,9 +54,10 @@ def test_randoms_and_selections_set_the_mean_and_the_mask():
     catalog, randoms = (
         {k: v[p["x"] < 14] for k, v in p.items()} for p in (points(900), points(20000, 1))
     )
-    divisor = np.where(counts(randoms) > 0, counts(randoms) + 1, np.nan)
-    expected = counts(catalog) / divisor * len(randoms["x"]) / len(catalog["x"]) - 1
-    assert_close(CUBE.lim.grid_catalog(catalog, randoms=randoms).values, expected)
+    n, r = (counts(each)[..., :4] for each in (catalog, randoms))
+    contrast = CUBE.lim.grid_catalog(catalog, randoms=randoms)
+    np.testing.assert_allclose(contrast[..., :4], n / n.mean() - r / r.mean(), rtol=0.03)
+    assert contrast[..., 4:].isnull().all()
     selected = CUBE.lim.grid_catalog(catalog, selection=xr.DataArray([1, 1, 1, 1, 0, 0], dims="x"))
     assert_close(
         selected[..., :4].values, counts(catalog)[..., :4] / counts(catalog)[..., :4].mean() - 1
@@ -105,7 +106,6 @@ def test_the_shot_noise_counts_that_of_the_randoms():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Of .* objects")  # a few voxels hold no randoms
 @pytest.mark.parametrize("method", ["nearest", "cic"])
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_randoms_leave_no_print_of_the_selection_or_the_weights(method, weights):

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, CatalogLike, Numbers
 from xlim._warning import warn
 from xlim.compute.nested import known
@@ -23,11 +24,8 @@ from xlim.cube.sky import sky_grid
 from xlim.io.tables.catalog import has_column, load_catalog
 from xlim.observe.deposit import nearest
 from xlim.observe.objects import Gridder, Objects, none_inside, warn_if_in_a_corner
-from xlim.observe.shot_variance import local_weight
-
-# Below this, dividing by the randoms adds much noise and masks voxels by chance.
-_FEW_RANDOMS_PER_VOXEL = 5
-_CLOUD_VARIANCE = (2 / 3) ** 3  # of a cloud-in-cell count, over that of a nearest-cell one
+from xlim.observe.selection import fit_selection, in_clouds
+from xlim.observe.shot_variance import typical_weight, typical_weights
 
 
 def grid_catalog(
@@ -64,7 +62,8 @@ def grid_catalog(
     selection : DataArray, optional
         Relative completeness over any of the cube's axes. Where it is 0 the result is NaN.
     randoms : path, Table, DataFrame or mapping, optional
-        Unclustered objects that trace the selection. Where there are none the result is NaN.
+        Unclustered objects that trace the selection, for the FKP field. They may be far fewer than
+        the voxels. The result is NaN in gaps between them that are too large to be chance.
     periodic : bool
         Wrap objects and their clouds round the edges of a box.
 
@@ -82,6 +81,11 @@ def grid_catalog(
 
     .. math:: \delta = n / S - 1
 
+    With the counts r of randoms, and a factor alpha that scales them to the same total, it is the
+    FKP field. Its S is a smooth fit to the randoms, so no noisy count is divided by.
+
+    .. math:: \delta = (n - \alpha r) / S
+
     References
     ----------
     H. A. Feldman, N. Kaiser and J. A. Peacock (1994), ApJ 426, 23.
@@ -96,35 +100,79 @@ def grid_catalog(
     _check_options(method, mean, selection, randoms, periodic and not template.axes.is_box)
     grid = Gridder(template, method == "cic", periodic)
     loaded = load_catalog(catalog, columns, box=template.axes.is_box)
-    objects, unclustered = grid.locate(loaded, weights), None
+    objects = grid.locate(loaded, weights)
     if randoms is None:
         if selection is None:
             warn_if_in_a_corner(loaded, objects, template)
-        relative = _completeness(template, selection)
-        covered = np.broadcast_to(relative, grid.shape)[tuple(nearest(objects.voxels))] > 0
-        by_channel = np.broadcast_to(relative, grid.shape).sum(axis=(1, 2))
-        objects = objects.keep(covered)
+        field = _against_selection(objects, _completeness(template, selection), grid, mean)
     else:
         table = load_catalog(randoms, columns, box=template.axes.is_box)
-        unclustered = _located_randoms(table, weights, grid)
-        objects = objects.keep(_among(objects, unclustered, grid))
-        relative, by_channel = _divisor(unclustered, grid), grid.by_channel(unclustered)
-    total = objects.weights.sum()
-    if not total > 0:
-        raise none_inside(objects, "catalogue")
-    observed = grid.by_channel(objects) if mean == "channel" else total
-    exposure = by_channel if mean == "channel" else by_channel.sum()
-    expected = relative * np.reshape(
-        observed / np.where(exposure > 0, exposure, np.inf), (-1, 1, 1)
-    )
-    expected = np.where(expected > 0, expected, np.nan)
-    contrast = template.cube(grid.counts(objects) / expected - 1, _attrs(template, objects))
+        areas = np.broadcast_to(_completeness(template, None)[0], grid.shape[1:])
+        field = _against_randoms(objects, _located_randoms(table, weights, grid), areas, grid, mean)
+    contrast = template.cube(field.contrast, _attrs(template, field.objects))
     contrast.attrs |= {"assignment": "cic"} if method == "cic" else {}
     if mean == "channel":
         facts = {"weighted": False, "footprint": footprint_of(template.first, template.axes)}
         contrast.attrs = with_step(contrast.attrs, "subtract_channel_means", **facts)
-    variance = local_weight(objects, unclustered, grid) / expected
-    return _with_shot_noise(contrast.rename("galaxies"), template, np.sqrt(variance), objects)
+    sigma = np.sqrt(field.variance)
+    return _with_shot_noise(contrast.rename("galaxies"), template, sigma, field.objects)
+
+
+class _Field(NamedTuple):
+    """A density ``contrast``, its shot ``variance``, and the ``objects`` that are in it."""
+
+    contrast: Array
+    variance: Array
+    objects: Objects
+
+
+def _against_selection(objects: Objects, relative: Numbers, grid: Gridder, mean: str) -> _Field:
+    whole = np.broadcast_to(relative, grid.shape)
+    objects = objects.keep(whole[tuple(nearest(objects.voxels))] > 0)
+    expected = _or_nan(relative * _scale(objects, whole.sum(axis=(1, 2)), grid, mean))
+    variance = typical_weights(objects, grid.shape[0]) / expected
+    return _Field(grid.counts(objects) / expected - 1, variance, objects)
+
+
+def _against_randoms(
+    objects: Objects, randoms: Objects, areas: Numbers, grid: Gridder, mean: str
+) -> _Field:
+    """Return the FKP field, whose variance is ``(<w^2> / <w> + alpha <w_r^2> / <w_r>) / S``."""
+    selection, random_weight, leverage = fit_selection(randoms, grid.shape, areas)
+    found = grid.by_channel(randoms)
+    if mean == "channel":
+        selection = selection._replace(radial=selection.radial * (found > 0))
+        leverage = leverage._replace(radial=np.ones(len(found)))
+    objects = objects.keep(selection.at(*nearest(objects.voxels)) > 0)
+    alpha = _scale(objects, found, grid, mean)
+    planes, totals = selection.planes, selection.by_channel()
+    if grid.cloud:
+        planes = functools.partial(selection.clouds, periodic=grid.periodic)
+        totals = in_clouds(totals, grid.periodic)
+    expected = _or_nan(grid.filled(planes) * _scale(objects, totals, grid, mean))
+    if np.ptp(randoms.weights) == 0:
+        weight = typical_weights(objects, grid.shape[0]) + alpha * randoms.weights[0]
+    else:
+        ratio = typical_weight(objects.weights) / typical_weight(randoms.weights)
+        weight = grid.filled(random_weight.planes) * (ratio + alpha)
+    excess = grid.counts(objects) - alpha * grid.counts(randoms)
+    # Each random is divided by a selection that it raised itself, so it takes too little away.
+    bias = grid.filled(leverage.planes) - 1
+    return _Field(excess / expected - bias, weight / expected, objects)
+
+
+def _scale(objects: Objects, by_channel: Numbers, grid: Gridder, mean: str) -> Numbers:
+    """Return the factor, (z or 1, 1, 1), that gives something else the objects' total weight."""
+    total = objects.weights.sum()
+    if not total > 0:
+        raise none_inside(objects, "catalogue")
+    if mean == "channel":
+        return ratio_or_zero(grid.by_channel(objects), by_channel).reshape(-1, 1, 1)
+    return np.reshape(total / by_channel.sum(), (1, 1, 1))
+
+
+def _or_nan(expected: Array) -> Array:
+    return np.where(expected > 0, expected, np.nan)
 
 
 def _check_options(method: str, mean: str, selection: Any, randoms: Any, wraps_sky: bool) -> None:
@@ -163,33 +211,6 @@ def _located_randoms(catalog: Any, weights: Any, grid: Gridder) -> Objects:
     if not randoms.weights.size:
         raise none_inside(randoms, "randoms")
     return randoms
-
-
-def _divisor(randoms: Objects, grid: Gridder) -> Array:
-    """Count the randoms, and add one to each voxel that has any.
-
-    The inverse of a Poisson count r is high by a share 1 / r, which would print the selection on
-    the map. That of r + 1 is not.
-    """
-    counts, one = grid.counts(randoms), randoms.weights[0]
-    if (randoms.weights != one).any():
-        squares = grid.counts(replace(randoms, weights=randoms.weights**2))
-        one = squares / np.where(counts > 0, counts, 1)
-    return np.where(counts > 0, counts + one * (_CLOUD_VARIANCE if grid.cloud else 1), 0)
-
-
-def _among(objects: Objects, randoms: Objects, grid: Gridder) -> Numbers:
-    """Return which objects lie in a voxel that holds randoms."""
-    cells = [
-        np.ravel_multi_index(tuple(nearest(each.voxels)), grid.shape) for each in (objects, randoms)
-    ]
-    occupied = np.unique(cells[1])
-    if len(cells[1]) < _FEW_RANDOMS_PER_VOXEL * len(occupied):
-        warn(
-            f"The voxels that hold randoms have only {len(cells[1]) / len(occupied):.1f} each, so "
-            "others are masked by chance. Give ten or more a voxel, or a selection."
-        )
-    return np.isin(cells[0], occupied)
 
 
 def _attrs(template: AlignedCubes, objects: Objects) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,7 @@ from xlim._arithmetic import shortest_turn
 from xlim._deferred import coordinates
 from xlim._types import Array, Numbers
 from xlim._warning import warn
+from xlim.compute.sweeps import built_by_slabs
 from xlim.cube.aligned import AlignedCubes
 from xlim.cube.attributes import h_of
 from xlim.cube.axes import LONGITUDES
@@ -47,7 +50,7 @@ class Gridder:
     def __init__(self, template: AlignedCubes, cloud: bool, periodic: bool) -> None:
         self._cube, self._axes = template.first, template.axes
         self.shape = tuple(self._cube.sizes[dim] for dim in self._axes.dims)
-        self.cloud, self._periodic = cloud, periodic
+        self.cloud, self.periodic = cloud, periodic
 
     def locate(self, catalog: Any, weights: Any, what: str = "catalogue") -> Objects:
         weight = _weights(catalog, weights)
@@ -58,7 +61,7 @@ class Gridder:
             some = {name: values[part] for name, values in places.items()}
             n_missing += int(np.isnan(list(some.values())).any(axis=0).sum())
             found = to_voxels(self._cube, self._axes, some)
-            if self._periodic:
+            if self.periodic:
                 found = np.minimum((found + 0.5) % sizes, sizes * (1 - 1e-15)) - 0.5
             voxels[:, part] = found
             parts.append(((found + 0.5 >= 0) & (found + 0.5 < sizes)).all(axis=0))
@@ -93,12 +96,20 @@ class Gridder:
             objects.weights,
             self.shape,
             cloud=self.cloud,
-            periodic=self._periodic,
+            periodic=self.periodic,
             like=self._cube.data,
         )
 
+    def filled(self, planes: Callable[[Numbers], Numbers]) -> Array:
+        """Return a cube, lazy if the template is, from a function of some channels' numbers."""
+        return built_by_slabs(
+            lambda runs: (functools.partial(planes, np.array(run)) for run in runs),
+            self.shape,
+            self._cube.data,
+        )
+
     def by_channel(self, objects: Objects) -> Numbers:
-        parts = shares(objects.voxels[0], self.shape[0], self.cloud, self._periodic)
+        parts = shares(objects.voxels[0], self.shape[0], self.cloud, self.periodic)
         return np.sum(
             [np.bincount(z, objects.weights * f, self.shape[0]) for z, f in parts], axis=0
         )
