@@ -1,11 +1,14 @@
 """The FKP field, from randoms that are few in each voxel."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
+import xarray as xr
 
 import xlim
 from tests.support import assert_close, box, no_computing, noise
+from xlim.cube.randoms import with_empty_voxels
 
 SHAPE = (16, 24, 24)
 GRID = box(SHAPE, spacing=(1, 1, 1))
@@ -95,3 +98,58 @@ def test_neither_laziness_nor_the_direction_of_an_axis_matters():
     eager = GRID.lim.grid_catalog(galaxies, **options)
     assert_close(lazy.values[::-1, :, ::-1], eager.values)
     assert_close(lazy.shot_noise.values[::-1, :, ::-1], eager.shot_noise.values)
+
+
+SMALL = box((6, 8, 8), spacing=(9, 9, 9))
+
+
+def uniform(count, seed):
+    places = np.random.default_rng(seed).uniform(-4.5, [[49.5], [67.5], [67.5]], (3, count))
+    return pd.DataFrame(dict(zip("zyx", places, strict=True)))
+
+
+def gridded(seed, randoms, **options):
+    return SMALL.lim.grid_catalog(uniform(400, seed).assign(w=2), randoms=randoms, **options)
+
+
+RANDOMS = uniform(4000, 0)
+CROSSINGS = {
+    "cross": lambda a, b: a.lim.cross_spectrum(b),
+    "smoothed": lambda a, b: a.lim.smooth("5 Mpc").lim.correlation(b[::-1]),
+    "covariance": lambda a, b: xlim.stack_tracers({"c": SMALL, "a": a, "b": b}).lim.covariance(),
+    "splits": lambda a, b: xr.concat([a, b], "part").lim.split_spectrum("part"),
+}
+
+
+@pytest.mark.parametrize("cross", CROSSINGS.values(), ids=CROSSINGS)
+def test_catalogues_that_share_randoms_are_warned_of_and_the_fix_is_not(cross):
+    with pytest.warns(xlim.XlimWarning, match="same randoms"):
+        cross(gridded(1, RANDOMS), gridded(2, RANDOMS))
+    cross(gridded(1, RANDOMS[0::2]), gridded(2, RANDOMS[1::2]))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda r: r.sample(frac=1, random_state=0).assign(w=np.linspace(1, 2, len(r))),
+        lambda r: r.astype("f4").round(3),
+        lambda r: r[:2000],
+        lambda r: r.assign(z=r.z.to_numpy()[::-1]),
+    ],
+)
+def test_randoms_are_known_again_after_a_change_and_a_file(change):
+    gridded(1, RANDOMS).lim.to_netcdf("a.nc")
+    gridded(2, change(RANDOMS), weights="w").lim.to_fits("b.fits")
+    with pytest.warns(xlim.XlimWarning, match="same randoms"):
+        xlim.open_cube("a.nc").lim.cross_spectrum(xlim.open_cube("b.fits"))
+
+
+def test_neither_one_catalogue_twice_nor_randoms_on_one_lattice_are_taken_for_shared():
+    a, b = (gridded(seed, (uniform(4000, seed + 2) / 9).round() * 9) for seed in (1, 2))
+    a.lim.cross_spectrum(b), a.lim.cross_spectrum(a.lim.smooth("5 Mpc"))
+
+
+def test_empty_voxels_are_found_again_in_an_fkp_field():
+    galaxies = uniform(100, 1)
+    found = with_empty_voxels(SMALL.lim.grid_catalog(galaxies, randoms=RANDOMS))
+    np.testing.assert_array_equal(found == -1, SMALL.lim.grid_catalog(galaxies) == -1)

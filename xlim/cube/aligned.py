@@ -16,6 +16,7 @@ from xlim.cube.bare import unwrapped
 from xlim.cube.dataset import SHOT_NOISE_TAG, as_names, cubes_of
 from xlim.cube.geometry import Geometry
 from xlim.cube.matching import on_one_grid
+from xlim.cube.randoms import warn_if_cubes_share_randoms, warn_if_splits_share_randoms
 from xlim.cube.skies import SkyGeometry, sky_named
 from xlim.fourier.grid import Grid
 from xlim.fourier.modes import Modes
@@ -34,6 +35,8 @@ class AlignedCubes:
         cubes = [unwrapped(cube) for cube in cubes]
         self.cubes = on_one_grid(cubes) if len(cubes) > 1 else list(cubes)
         self.first = self.cubes[0]
+        if len(cubes) > 1:
+            warn_if_cubes_share_randoms(cubes)
         self.extra: dict[Hashable, int] = {
             dim: size
             for cube in self.cubes
@@ -139,7 +142,9 @@ class Splits(NamedTuple):
         whole = AlignedCubes([cube])
         names = whole.pooled_dims(dims)
         shape = tuple(whole.extra[dim] for dim in names)
-        return cls(shape, [dict(zip(names, each, strict=True)) for each in np.ndindex(shape)])
+        places = [dict(zip(names, each, strict=True)) for each in np.ndindex(shape)]
+        warn_if_splits_share_randoms(cube, places)
+        return cls(shape, places)
 
     def first(self, cube: xr.DataArray) -> xr.DataArray:
         """Return one split, which has the grid and the other dimensions of them all."""

@@ -16,6 +16,8 @@ Cubes = TypeVar("Cubes", xr.DataArray, xr.Dataset)
 
 # Marks both a gridded catalogue and the coordinate that holds its uneven shot noise.
 SHOT_NOISE_TAG = "shot_noise_id"
+# The attribute and coordinate by which a gridded catalogue's randoms are known again.
+RANDOMS = "randoms_sketch"
 # The Dataset attribute that names the cube a file is about.
 DEFAULT_CUBE = "default_cube"
 # The Dataset attribute that lists cubes, such as a simulation's truth, that no filter should see.
@@ -99,7 +101,7 @@ def own_shot_noise(cube: xr.DataArray) -> Hashable | None:
 
 def without_shot_noise(cube: xr.DataArray, *, keep_own: bool = False) -> xr.DataArray:
     """Drop the shot noise that a cube picked up from catalogues in its Dataset."""
-    own = own_shot_noise(cube) if keep_own else None
+    own = (own_shot_noise(cube), RANDOMS if RANDOMS in cube.attrs else None) if keep_own else ()
     variables = cube.coords.variables.items()
-    names = [name for name, v in variables if SHOT_NOISE_TAG in v.attrs and name != own]
+    names = [name for name, v in variables if SHOT_NOISE_TAG in v.attrs and name not in own]
     return cube.drop_vars(names) if names else cube

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xlim.cube.axes import Axes, labels_of
+from xlim.cube.dataset import RANDOMS
 from xlim.cube.records import is_count, is_number, stored_json
 
 PROCESSING = "xlim_processing"
@@ -60,7 +61,7 @@ def with_step(attrs: Mapping[Any, Any], name: str, **facts: Any) -> dict[str, An
 
 def unprocessed(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Return attributes with no record, for new values on a cube's grid."""
-    return {k: v for k, v in attrs.items() if k not in (PROCESSING, "n_foreground_modes")}
+    return {k: v for k, v in attrs.items() if k not in (PROCESSING, RANDOMS, "n_foreground_modes")}
 
 
 def footprint_of(cube: xr.DataArray, axes: Axes) -> float:

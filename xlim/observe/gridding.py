@@ -19,11 +19,12 @@ from xlim.cube.attributes import placing_attrs
 from xlim.cube.dataset import SHOT_NOISE_TAG
 from xlim.cube.matching import per_voxel
 from xlim.cube.processing import footprint_of, with_step
+from xlim.cube.randoms import sketch_of, with_sketch
 from xlim.cube.shot_noise import grid_record
 from xlim.cube.sky import sky_grid
 from xlim.io.tables.catalog import has_column, load_catalog
 from xlim.observe.deposit import nearest
-from xlim.observe.objects import Gridder, Objects, none_inside, warn_if_in_a_corner
+from xlim.observe.objects import Gridder, Objects, none_inside, places_in, warn_if_in_a_corner
 from xlim.observe.selection import fit_selection, in_clouds
 from xlim.observe.shot_variance import typical_weight, typical_weights
 
@@ -64,6 +65,7 @@ def grid_catalog(
     randoms : path, Table, DataFrame or mapping, optional
         Unclustered objects that trace the selection, for the FKP field. They may be far fewer than
         the voxels. The result is NaN in gaps between them that are too large to be chance.
+        Catalogues that are to be crossed each need their own, and get a warning if not.
     periodic : bool
         Wrap objects and their clouds round the edges of a box.
 
@@ -115,7 +117,10 @@ def grid_catalog(
         facts = {"weighted": False, "footprint": footprint_of(template.first, template.axes)}
         contrast.attrs = with_step(contrast.attrs, "subtract_channel_means", **facts)
     sigma = np.sqrt(field.variance)
-    return _with_shot_noise(contrast.rename("galaxies"), template, sigma, field.objects)
+    contrast = _with_shot_noise(contrast.rename("galaxies"), template, sigma, field.objects)
+    if randoms is None:
+        return contrast
+    return with_sketch(contrast, sketch_of(places_in(table, template.first, template.axes)))
 
 
 class _Field(NamedTuple):
