@@ -33,6 +33,8 @@ _LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's
 _MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
 _LEAST_COVERAGE = 0.85
+_SURE_SIGNAL = 0.05  # so that 15% is 3 sigma
+_SURE_CROSSES = 0.09  # their flat prior allows about twice the scatter that surveys show
 
 
 def check_fill_values(lattice: Lattice, names: Sequence[str]) -> None:
@@ -137,6 +139,19 @@ def check_chi_squared(chi_squared: float, count: int) -> None:
             "map and its errors are off. Check their units. A covariance measured from the data "
             "holds the noise already: leave it out to have one estimated."
         )
+
+
+def check_posterior_error(of_signal: float, of_crosses: float) -> None:
+    """Notice a posterior whose rms error is uncertain by these fractions, from these causes."""
+    shares = of_signal / _SURE_SIGNAL, of_crosses / _SURE_CROSSES
+    if math.hypot(*shares) > 1:
+        cause = (
+            ("the signal's power. Give a model of it as ", Fix.SET_SIGNAL_POWER, ".")
+            if shares[0] > shares[1]
+            else ("the cross spectra. Give a covariance from model_covariance, or pool fields.",)
+        )
+        problem = f"The posterior's error is uncertain by {math.hypot(of_signal, of_crosses):.0%}"
+        warn(Advice(problem, ", because the data hardly measure ", *cause))
 
 
 def check_noise_power(noise: Numbers, total: Numbers) -> None:

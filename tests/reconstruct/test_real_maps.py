@@ -10,7 +10,7 @@ import xarray as xr
 import xlim
 from tests.inference.surveys import SPACING, Survey, model
 from tests.support import assert_close, box, noise, quiet, sky
-from xlim.reconstruct.posterior.prior import _truncated_mean
+from xlim.reconstruct.posterior.prior import truncated_mean
 
 SURVEY = Survey((24, 24, 24))
 EDGES = [0.04, 0.2, 0.35, 0.5, 0.7, 1.4]
@@ -116,10 +116,10 @@ def test_samples_scatter_like_the_real_error(line, power):
     assert np.median(ratios) == pytest.approx(1, abs=0.15)
 
 
-def test_a_truncated_mean_is_scipys():
+def test_atruncated_mean_is_scipys():
     mean, upper = np.array([0.3, -4, 30, 2]), np.array([1, np.inf, 2, np.inf])
     expected = scipy.stats.truncnorm.mean(-1 - mean, upper - mean, mean)
-    np.testing.assert_allclose(_truncated_mean(mean, np.ones(4), -np.ones(4), upper), expected)
+    np.testing.assert_allclose(truncated_mean(mean, np.ones(4), -np.ones(4), upper), expected)
 
 
 def test_samples_that_leave_modes_out_are_warned_of():

@@ -35,6 +35,12 @@ CORRECTIONS = [
         ["error"],
         "Errors were too large where masks or weights vary from one voxel to the next.",
     ),
+    Correction(
+        "second",
+        ["posterior, samples*"],
+        ["samples", "error"],
+        "Each bin with no detected signal added about its own error to the signal's power.",
+    ),
 ]
 
 

@@ -40,6 +40,8 @@ class Fitted(NamedTuple):
     response: Array
     width: Array
     significance: Array
+    given: Array  # the signal's power, before it is cut to the room that the data leave
+    modes: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +100,11 @@ class SmoothModel:
             # A catalogue's shot noise is shared with other tracers. The target's noise is its own.
             left = np.maximum(left, noise[n] - explained * (n > 0))
             smooth[:, n, n] = explained + left
-        own = self._own_signal(smooth, left, self._finite(signal)).clip(0, left - noise[0])
-        return Fitted(
-            smooth, smooth[:, 0, 0] - left + own, self.response(width), np.array(width), sigmas
-        )
+        signal, explained = self._finite(signal), smooth[:, 0, 0] - left
+        own = self._own_signal(smooth, left, signal)
+        given = self._spread_like(signal, explained + own) if self.signal == "spherical" else signal
+        signal, response = explained + own.clip(0, left - noise[0]), self.response(width)
+        return Fitted(smooth, signal, response, np.array(width), sigmas, given, modes[:, 0])
 
     def _emptied(self, power: Numbers) -> Numbers:
         """Return the bins that any tracer has lost. The fit passes over them."""
@@ -184,9 +187,7 @@ class SmoothModel:
         The room is what is ``left`` of the target above its white floor. So where the signal stands
         out, its own anisotropy decides.
         """
-        logs = np.log(np.hypot(self.k_perp, self.k_par).clip(1e-12)) / _SHELL
-        nodes = np.arange(logs[self.counts > 0].min() - 1, logs.max() + 1)
-        shells = np.exp(-((nodes[:, None] - logs) ** 2) / 2) * self.counts
+        logs, nodes, shells = self._shells()
         wanted, sizes = (shells @ power).clip(0), shells.sum(axis=1)
         floor = ratio_or_zero(shells @ left - wanted, sizes)[sizes > 0.05 * sizes.max()].min()
         room, levels = (left - floor.clip(0)).clip(0), ratio_or_zero(wanted, shells @ shape)
@@ -194,6 +195,18 @@ class SmoothModel:
             held = (shells * np.minimum(levels[:, None] * shape, room)).sum(axis=1)
             levels *= ratio_or_zero(wanted, held).clip(max=2)
         return np.minimum(shape * np.interp(logs, nodes, levels), room)
+
+    def _spread_like(self, power: Numbers, shape: Numbers) -> Numbers:
+        """Keep a power's mean over each shell, but give it this shape, or else the response's."""
+        logs, nodes, shells = self._shells()
+        shape = shape + _LEAST_LEFT * abs(power) * self.response(0) ** 2
+        return shape * np.interp(logs, nodes, ratio_or_zero(shells @ power, shells @ shape))
+
+    def _shells(self) -> tuple[Numbers, Numbers, Numbers]:
+        """Return each bin's log k, those of overlapping shells, and their modes (shell, bin)."""
+        logs = np.log(np.hypot(self.k_perp, self.k_par).clip(1e-12)) / _SHELL
+        nodes = np.arange(logs[self.counts > 0].min() - 1, logs.max() + 1)
+        return logs, nodes, np.exp(-((nodes[:, None] - logs) ** 2) / 2) * self.counts
 
 
 def _possible(power: Numbers) -> Numbers:

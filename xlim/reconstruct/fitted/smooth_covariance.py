@@ -25,7 +25,8 @@ from xlim.models.transfer import gain_of, kept_power
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
-from xlim.reconstruct.posterior.stationary import noise_powers, without_offsets
+from xlim.reconstruct.posterior.measured_signal import GIVEN, measured_error
+from xlim.reconstruct.posterior.stationary import effective_modes_of, noise_powers, without_offsets
 from xlim.spectra.covariance import (
     PAIR_DIMS,
     covariance_dataset,
@@ -69,7 +70,8 @@ def fit_covariance(
         with the response's shape, and the transfer applied: pass that along too. ``line_width``
         is the fitted FWHM, redshift errors included, and ``response`` is what it, the beam and the
         transfer leave of a source. ``significance`` is each cross spectrum's detection in sigma,
-        and ``noise_power`` is the power of each tracer's ``noise``.
+        and ``noise_power`` is the power of each tracer's ``noise``. For the errors of `posterior`
+        it also has ``effective_modes``, and the signal's ``given_power`` and ``given_error``.
 
     Notes
     -----
@@ -139,17 +141,25 @@ def fitted_covariance(
     kind = _kind_of(signal_power, count, result)
     noise = noise_powers(layout, weights, noises) if noises else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
-    gives = Fitted(Output("bin i j"), Output("bin"), Output("bin"), Output(""), Output("i"))
+    each = Output("bin")
+    gives = Fitted(Output("bin i j"), each, each, Output(""), Output("i"), each, each)
     model = _model(layout, None if transfer is None else kept_power(transfer, result), kind)
-    signal = _signal(layout, result, given, unit) * (1 if is_spectrum(given) else model.transfer)
+    signal = _flat(
+        layout, filter_power(0.0 if given is None else given, result, unit, "signal_power")
+    )
+    signal = signal * (1 if is_spectrum(given) else model.transfer)
     found = Step(model, ["bin i j", "bin i j", "i", "bin"], gives)(*spectra, noise, signal)
     smooth = covariance_dataset(layout, Spectrum(found.power, found.power))
     kept, tracer = layout.kept, PAIR_DIMS[0]
-    signal, response = (
-        each.reshape(*found.width.shape, *binning.shape) for each in (found.signal, found.response)
+    error = _flat(layout, measured_error(given, result, unit)) + 0 * found.given
+    signal, response, uncut, error = (
+        values.reshape(*found.width.shape, *binning.shape)
+        for values in (found.signal, found.response, found.given, error)
     )
     described = {
         "signal_power": ((*kept, *CYLINDRICAL), signal, unit, "the signal's power, as observed"),
+        GIVEN[0]: ((*kept, *CYLINDRICAL), uncut, unit, "the signal's power, as given"),
+        GIVEN[1]: ((*kept, *CYLINDRICAL), error, unit, "its error, if it was measured"),
         "response": ((*kept, *CYLINDRICAL), response, "1", "share of a source's amplitude"),
         "line_width": (kept, found.width * np.sqrt(FWHM_SQUARED), "Mpc", "FWHM of the line"),
         "significance": ((*kept, tracer), found.significance, "1", "detection, in sigma"),
@@ -163,7 +173,8 @@ def fitted_covariance(
         result.drop_vars("error")
         .assign(variables)
         .assign(power=smooth["power"], noise_power=noise_power)
-        .assign_attrs(target=str(aligned.first.name))
+        .assign(effective_modes=effective_modes_of(layout, found.modes))
+        .assign_attrs(target=str(aligned.first.name), signal=signal_kind(signal_power, count))
     )
 
 
@@ -188,10 +199,9 @@ def _model(layout: SpectrumLayout, transfer: ModeFunction | None, kind: str) -> 
     return SmoothModel(kind, grid.spacing[0], *flat)
 
 
-def _signal(layout: SpectrumLayout, like: xr.Dataset, given: PowerLike | None, unit: str) -> Array:
-    """Return the model in flat bins, along the dimensions that are not pooled."""
-    values = filter_power(0.0 if given is None else given, like, unit, "signal_power")
+def _flat(layout: SpectrumLayout, values: xr.Variable) -> Array:
+    """Return a model in flat bins, along the dimensions that are not pooled."""
     if pooled := [dim for dim in layout.pooled if dim in values.dims]:
         values = values.mean(pooled)
-    values = values.set_dims([*layout.kept, *CYLINDRICAL]).data
-    return values.reshape(*values.shape[:-2], -1)
+    array = values.set_dims([*layout.kept, *CYLINDRICAL]).data
+    return array.reshape(*array.shape[:-2], -1)

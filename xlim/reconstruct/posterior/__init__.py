@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,22 +17,26 @@ from xlim.compute.steps import Output, Step
 from xlim.compute.sweeps import field_numbers
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.attributes import units_of
+from xlim.cube.beam import FWHM_SQUARED
 from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
 from xlim.cube.processing import with_step
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
+from xlim.models.beams import comoving_width
 from xlim.models.noise import Noise
+from xlim.models.setup import Setup
 from xlim.options import OPTIONS, positive_integer
 from xlim.reconstruct.filters import aligned_tracers, refuse_estimation_options, with_extras_of
 from xlim.reconstruct.linear.design import signal_kind, with_target_first
 from xlim.reconstruct.linear.filtering import tracers_for, unit_factors
 from xlim.reconstruct.posterior.deprojection import without_foregrounds
-from xlim.reconstruct.posterior.one_field import FieldPosterior, Solved
+from xlim.reconstruct.posterior.measured_signal import GIVEN, measured_error
+from xlim.reconstruct.posterior.one_field import FieldPosterior, Signals, Solved, modes_outside
 from xlim.reconstruct.posterior.solver import Limits
 from xlim.reconstruct.posterior.stationary import (
     estimated_covariance,
-    noise_powers,
+    unweighted_noise_powers,
     without_offsets,
 )
 from xlim.spectra.covariance import PAIR_DIMS, select_tracers, tracer_names
@@ -113,7 +118,8 @@ def posterior(
     .. math:: \hat s = c^T (C + N)^{-1} d
 
     A sample adds the error that this estimate makes on a simulation. If the covariance is
-    estimated, the simulation allows for the error of that estimate.
+    estimated or fitted, the simulation allows for its error, and for that of a measured
+    ``signal_power``. There is a warning if those leave the error itself uncertain.
 
     References
     ----------
@@ -153,15 +159,15 @@ def posterior(
     if covariance is None:
         covariance = estimated_covariance(aligned, noises, lost, bins, average_over, guard)
     signal = signal_kind(signal_power, len(aligned.cubes))
-    powers = _powers(aligned, covariance, signal_power if signal == "given" else 0.0)
-    if fitted := "noise_power" in covariance:
-        powers[0] = powers[0] - _noise_in(covariance, aligned, noises)
+    powers = _powers(aligned, covariance, noises, signal_power if signal == "given" else 0.0)
     kernel = FieldPosterior(
         aligned.names,
         Binning(aligned.grid, stored_axes(covariance)),
         gap,
         signal,
-        estimated or fitted,
+        "noise_power" in covariance,
+        covariance.attrs.get("signal"),
+        comoving_width(aligned.first, aligned) ** 2 / FWHM_SQUARED if signal == "cross" else 0,
         samples,
         entropy_of(seed),
         limits,
@@ -170,58 +176,67 @@ def posterior(
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)
+        _warn_of_old_fit(covariance)
     result = _labelled(aligned, kernel, _solved(aligned, kernel, noises, [*powers, lost]))
     return result.assign(detection=covariance["detection"].variable) if estimated else result
 
 
 def _warn_of_missing_modes(binning: Binning) -> None:
-    if missing := int(binning.grid.size - 1 - binning.counts.sum()):
+    if missing := modes_outside(binning):
         warn(
             f"{missing} modes lie outside the bins. The samples and their error leave those out, "
             "so they are too small for the whole map. The default bins cover every mode."
         )
 
 
+def _warn_of_old_fit(covariance: xr.Dataset) -> None:
+    if "noise_power" in covariance and "effective_modes" not in covariance:
+        warn(
+            "This fitted covariance is from an earlier release, and does not record its own error. "
+            "The samples and their error may be far too small. Run fit_covariance again."
+        )
+
+
 def _powers(
-    aligned: AlignedCubes, covariance: xr.Dataset, signal_power: PowerLike | None
-) -> list[Array]:
-    """Return the matrix (..., bin, i, j), the signal (..., bin) and their errors (..., bin, 2)."""
-    bins, count, factors = (
-        bin_dims(covariance),
-        len(aligned.cubes),
-        unit_factors(aligned, covariance),
+    aligned: AlignedCubes, covariance: xr.Dataset, noises: list[Noise], signal_power: PowerLike
+) -> list[Any]:
+    """Return the matrix less any noise (..., bin, i, j), that noise, the modes and `Signals`."""
+    bins, factors = bin_dims(covariance), unit_factors(aligned, covariance)
+    unit = power_units(*[units_of(aligned.first)] * 2)
+    zeros = xr.DataArray(np.zeros([covariance.sizes[dim] for dim in bins]), dims=bins)
+
+    def flat(values: xr.DataArray | xr.Variable, *more: str) -> Array:
+        array, n = aligned.array(xr.DataArray(values), (*bins, *more)), len(aligned.extra)
+        return array.reshape(*array.shape[:n], -1, *array.shape[n + len(bins) :])
+
+    def stored(name: str) -> Array:
+        return flat(covariance.get(name, zeros).variable.fillna(0))
+
+    signals = Signals(
+        flat(filter_power(signal_power, covariance, unit, "signal_power")),
+        flat(measured_error(signal_power, covariance, unit)),
+        *(stored(name) / factors[0] ** 2 for name in ("signal_power", *GIVEN)),
     )
-    unit = units_of(aligned.first)
-    signal = xr.DataArray(
-        filter_power(signal_power, covariance, power_units(unit, unit), "signal_power")
-    )
-    matrix, signal = (
-        aligned.array(covariance["power"], (*bins, *PAIR_DIMS)),
-        aligned.array(signal, bins),
-    )
-    sure = xr.DataArray(np.zeros((*signal.shape[-len(bins) :], 2)), dims=(*bins, "kind"))
-    prior_error, n = (
-        aligned.array(covariance.get("prior_error", sure), sure.dims),
-        len(aligned.extra),
-    )
-    return [
-        matrix.reshape(*matrix.shape[:n], -1, count, count) / np.outer(factors, factors),
-        signal.reshape(*signal.shape[:n], -1),
-        prior_error.reshape(*prior_error.shape[:n], -1, 2),
-    ]
+    matrix = flat(covariance["power"], *PAIR_DIMS) / np.outer(factors, factors)
+    noise = _noise_in(covariance, aligned, noises)
+    less_noise = matrix - noise[..., None, :, None] * np.eye(len(noises))
+    return [less_noise, noise, stored("effective_modes"), signals]
 
 
 def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, noises: list[Noise]) -> Array:
-    """Return the noise that a fitted covariance holds: as recorded, or else unweighted."""
+    """Return the noise that a covariance holds: none, as recorded, or else unweighted."""
+    if "noise_power" not in covariance:
+        return np.zeros((*(1 for _ in aligned.extra), len(noises)))
     stated = aligned.array(covariance["noise_power"], PAIR_DIMS[:1])
-    seen = [np.isfinite(sigma).astype(sigma.dtype) for (sigma,) in noises]
-    even = noise_powers(SpectrumLayout(aligned, covariance, None), seen, noises)
-    noise = np.where(np.isnan(stated), even, stated / unit_factors(aligned, covariance) ** 2)
-    return noise[..., None, :, None] * np.eye(len(noises))
+    stated = stated / unit_factors(aligned, covariance) ** 2
+    if (setup := Setup.stored(covariance)) and setup.weighted:
+        return stated
+    even = unweighted_noise_powers(SpectrumLayout(aligned, covariance, None), noises)
+    return np.where(np.isnan(stated), even, stated)
 
 
 def _solved(
-    aligned: AlignedCubes, kernel: FieldPosterior, noises: list[Noise], powers: list[Array]
+    aligned: AlignedCubes, kernel: FieldPosterior, noises: list[Noise], powers: list[Any]
 ) -> Solved:
     numbers = field_numbers(tuple(aligned.extra.values()))
     cubes = [*aligned.arrays, *(each.sigma for each in noises)]
@@ -230,9 +245,8 @@ def _solved(
     cube = Output("z y x", dtype=float_type(aligned.first.dtype))
     samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
     gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
-    return Step(kernel, ["", "bin i j", "bin", "bin kind", "cube mode all_z", "z y x"], gives)(
-        numbers, *powers, fields
-    )
+    takes = ["", "bin i j", "i", "bin", "bin", "cube mode all_z", "z y x"]
+    return Step(kernel, takes, gives)(numbers, *powers, fields)
 
 
 def _labelled(aligned: AlignedCubes, kernel: FieldPosterior, solved: Solved) -> xr.Dataset:

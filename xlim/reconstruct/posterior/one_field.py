@@ -20,10 +20,18 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
-from xlim.reconstruct.posterior.prior import Prior, marginalised, nearest_positive_definite
+from xlim.reconstruct.posterior.marginal import (
+    Estimate,
+    band_span,
+    beam_anisotropy,
+    leverage,
+    marginalised,
+)
+from xlim.reconstruct.posterior.prior import Prior, nearest_positive_definite
 from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
 
 _SAMPLE_STREAM = 101
+_SAME = 1e-5  # a file may hold single precision
 _VECTORS = 14  # that conjugate gradients and the solver hold, for each tracer
 
 
@@ -38,6 +46,16 @@ class Solved(NamedTuple):
     repair: Array
 
 
+class Signals(NamedTuple):
+    """The signal's power in each flat bin."""
+
+    passed: Array  # to `posterior`
+    passed_error: Array
+    fitted: Array  # a fitted covariance's own, which is cut to the room that the data leave
+    given: Array  # the model that the fit was given, before that
+    given_error: Array
+
+
 @dataclass(frozen=True)
 class FieldPosterior:
     """Maps blocks of fields to their `Solved`."""
@@ -47,6 +65,8 @@ class FieldPosterior:
     padding: float
     signal: str  # "given", "cross" or "all"
     estimated: bool
+    fitted_signal: str | None  # the same, of a fitted covariance
+    beam_variance: float  # the target's, in Mpc^2
     samples: int
     entropy: int
     limits: Limits
@@ -65,8 +85,9 @@ class FieldPosterior:
         self,
         numbers: Numbers,
         power: Numbers,
-        signal: Numbers,
-        prior_error: Numbers,
+        noise: Numbers,
+        modes: Numbers,
+        signals: Signals,
         lost: Numbers,
         cubes: list[Numbers],
     ) -> Solved:
@@ -75,7 +96,14 @@ class FieldPosterior:
         batch, results = np.shape(numbers), []
         arrays = [
             np.broadcast_to(each, (*batch, *each.shape[len(batch) :]))
-            for each in (power, signal, prior_error, lost, *cubes)
+            for each in (
+                power,
+                noise,
+                modes,
+                np.stack(np.broadcast_arrays(*signals), -1),
+                lost,
+                *cubes,
+            )
         ]
         hidden = in_task() or (None if self.progress is None else not self.progress)
         with tqdm(
@@ -96,8 +124,9 @@ class FieldPosterior:
         number: int,
         bar: Any,
         power: Numbers,
-        signal: Numbers,
-        prior_error: Numbers,
+        noise: Numbers,
+        modes: Numbers,
+        signals: Numbers,
         lost: Numbers,
         *cubes: Numbers,
     ) -> Solved:
@@ -108,9 +137,14 @@ class FieldPosterior:
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
         diagnostics.check_zero_noise(sigma, self.names)
-        prior, marginalised = self._priors(
-            power, signal, prior_error, floor * self.binning.grid.voxel_volume
-        )
+        volume = self.binning.grid.voxel_volume
+        prior, estimate = self._prior(power, noise, modes, signals, floor * volume)
+        drawn_from, doubts = prior, np.zeros(2)
+        if self.estimated and self.samples:
+            noise_powers = sigma[0] ** 2 * volume * self.sky.voxel_volumes().clip(1e-6)
+            shares = self.binning.counts.ravel() / (self.binning.grid.size * volume)
+            weights = shares * leverage(prior, floor * volume, noise_powers)
+            drawn_from, doubts = marginalised(prior, estimate, floor * volume, weights)
         solver = Solver(sigma, prior, *self._binnings(), lost, self.sky)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
@@ -119,7 +153,7 @@ class FieldPosterior:
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
             truth, simulated = solver.simulate(
-                marginalised, stream(self.entropy, _SAMPLE_STREAM, number, sample)
+                drawn_from, stream(self.entropy, _SAMPLE_STREAM, number, sample)
             )
             solution = solver.solve(simulated, self.limits, bar.update)
             samples[sample] = mean + (truth - solution.mean)
@@ -129,14 +163,17 @@ class FieldPosterior:
                 max(residual, solution.residual),
             )
         self._warn_unless_converged(iterations, residual)
-        error = np.sqrt(squares / max(1, self.samples)).astype(dtype)
-        return Solved(mean.astype(dtype), samples, error, iterations, residual, prior.repair)
+        squares /= max(1, self.samples)
+        if squares.any() and not modes_outside(self.binning):  # which has its own warning
+            diagnostics.check_posterior_error(*doubts / (2 * squares.mean()))
+        mean, error = mean.astype(dtype), np.sqrt(squares).astype(dtype)
+        return Solved(mean, samples, error, iterations, residual, prior.repair)
 
-    def _priors(
-        self, power: Numbers, signal: Numbers, prior_error: Numbers, floor: Numbers
-    ) -> tuple[Prior, Prior]:
-        """Return the prior of the mean, and that from which samples are drawn."""
-        known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signal)
+    def _prior(
+        self, power: Numbers, noise: Numbers, modes: Numbers, signals: Numbers, floor: Numbers
+    ) -> tuple[Prior, Estimate]:
+        """Return the prior of the mean, and what it rests on."""
+        known = np.isfinite(power).all(axis=(1, 2)) & np.isfinite(signals[:, 0])
         if not known.any() or (~known & (self.binning.counts.ravel() > 0)).any():
             raise ValueError(
                 Advice(
@@ -146,23 +183,33 @@ class FieldPosterior:
                     "those that they cover.",
                 )
             )
-        power, signal, prior_error = (
-            filled(each, known.reshape(self.binning.shape)) for each in (power, signal, prior_error)
+        power, signals = (
+            filled(each, known.reshape(self.binning.shape)) for each in (power, signals)
         )
-        if self.signal == "cross":
-            signal = signal_from_crosses(power)
+        estimate = self._estimate(power, noise, modes, Signals(*signals.T))
+        signal = signal_from_crosses(power) if self.signal == "cross" else signals[:, 0]
         prior = nearest_positive_definite(
-            power, None if self.signal == "all" else signal, floor, estimated=self.estimated
+            power, None if estimate.kind == "all" else signal, floor, estimated=self.estimated
         )
         if clipped := int((prior.clipped & known).sum()):
             warn(
                 f"The signal power was clipped in {clipped} of {known.sum()} bins, where it is "
                 "above the total or below what the other tracers explain."
             )
-        if not (self.estimated and self.samples):
-            return prior, prior
-        wanted = power[:, 0, 0] if self.signal == "all" else signal
-        return prior, marginalised(prior, wanted, floor, prior_error, known=self.signal == "given")
+        return prior, estimate
+
+    def _estimate(
+        self, power: Numbers, noise: Numbers, modes: Numbers, signals: Signals
+    ) -> Estimate:
+        """A fit's own signal power is no model, so it stands for what the fit made it from."""
+        kind, signal, span = self.signal, signals[:2], np.ones(len(power))
+        if self.fitted_signal:
+            centres = np.meshgrid(*map(self.binning.centres, self.binning.axes), indexing="ij")
+            span = band_span(np.hypot(*centres).ravel(), self.binning.counts.ravel())
+            if kind == "given" and np.allclose(signals.passed, signals.fitted, _SAME, 0):
+                kind, signal = self.fitted_signal, signals[3:]
+        anisotropy = beam_anisotropy(self.binning, self.beam_variance)
+        return Estimate(kind, power, noise, *signal, modes, span, anisotropy)
 
     def _binnings(self) -> tuple[Binning, Binning]:
         """Return the bins on the padded grid, and on the cube's own."""
@@ -184,6 +231,11 @@ class FieldPosterior:
                 f"{residual:.2g}, not {self.limits.tolerance:g}. Do not use this map. Raise "
                 "max_iterations, and check that no noise is far too low."
             )
+
+
+def modes_outside(binning: Binning) -> int:
+    """Return how many modes are in no bin, besides the mean."""
+    return int(binning.grid.size - 1 - binning.counts.sum())
 
 
 def _widened(axis: BinAxis, grid: Grid, highest: float) -> BinAxis:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.reconstruct.linear.weights import regression
 
@@ -57,30 +56,7 @@ def nearest_positive_definite(
     return Prior(mended, possible, change.max(axis=(1, 2)), clipped)
 
 
-def marginalised(
-    prior: Prior, wanted: Numbers, floor: Numbers, prior_error: Numbers, *, known: bool
-) -> Prior:
-    """Return the mean of the skies that could have given an estimated prior, to draw samples from.
-
-    A map's squared error is linear in the true powers, so their mean gives its mean. ``wanted`` is
-    the signal power before any repair, and ``prior_error`` (bin, 2) has the error of the target's
-    power and the power that one tracer explains by chance. A signal that is ``known`` bounds the
-    cross spectra. If not, what they leave of it is only known to be positive.
-    """
-    power, (error, chance) = prior.power.copy(), prior_error.T
-    explained = regression(power + np.diag(floor), np.ones(len(floor) - 1))[1].clip(0)
-    if known:
-        signal, found = wanted.clip(0), np.sqrt(explained)
-        likely = _truncated_mean(found, np.sqrt(chance), -np.sqrt(signal), np.sqrt(signal))
-        power[:, 0, 1:] = power[:, 1:, 0] = power[:, 0, 1:] * ratio_or_zero(likely, found)[:, None]
-    else:
-        rest = _truncated_mean(wanted - explained, error, 0 * error, np.inf + error)
-        signal = explained + rest + chance * (len(floor) - 1)
-    power[:, 0, 0] = np.maximum(power[:, 0, 0], signal)
-    return prior._replace(power=power, signal=signal)
-
-
-def _truncated_mean(mean: Numbers, sigma: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
+def truncated_mean(mean: Numbers, sigma: Numbers, lower: Numbers, upper: Numbers) -> Numbers:
     """Return the mean of a normal distribution between two limits."""
     result, spread = np.clip(mean, lower, upper), (sigma > 0) & (upper - lower > 1e-3 * sigma)
     spread &= np.abs(mean - result) < _FAR * sigma

@@ -1,4 +1,4 @@
-"""The tracers' per-voxel noise, and their covariance without it."""
+"""The tracers' per-voxel noise, and their covariance as the data give it."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from xlim.models.noise import Noise
 from xlim.reconstruct.linear import guards
 from xlim.reconstruct.posterior.deprojection import kept_fraction, signal_loss_corrected
 from xlim.spectra.channel_offsets import offsets_to_remove
-from xlim.spectra.covariance import measured_covariance
+from xlim.spectra.covariance import PAIR_DIMS, measured_covariance
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.mode_counting import Spectrum, pair_spectra
 
@@ -35,9 +35,10 @@ def estimated_covariance(
     average_over: Names,
     guard: bool,
 ) -> xr.Dataset:
-    """Measure inverse-variance weighted spectra, and subtract the noise's power.
+    """Measure inverse-variance weighted spectra.
 
-    The result also has the ``prior_error`` that `marginalised` takes, and a ``detection``.
+    Like a fitted covariance, the result has its ``noise_power`` and ``effective_modes``. It also
+    has a ``detection``.
     """
     layout = SpectrumLayout(aligned, bins, average_over)
     # What counts is the power of the noise, and a large voxel's is larger.
@@ -47,24 +48,35 @@ def estimated_covariance(
     names = [str(cube.name) for cube in aligned.cubes]
     gives = Output("cube bin", {"bin": layout.binning.size})
     shares = Step(functools.partial(kept_fraction, layout.binning), ["cube mode z"], gives)(lost)
-    kernel = functools.partial(_less_noise, shape=layout.binning.shape, names=names, guard=guard)
-    results = Output("bin i j"), Output("bin kind", {"kind": 2}), Output("")
+    kernel = functools.partial(_checked, shape=layout.binning.shape, names=names, guard=guard)
+    results = Output("bin i j"), Output("bin"), Output("")
     step = Step(kernel, ["bin i j", "cube", "cube bin"], results)
-    power, prior_error, detection = step(
-        spectra, noise_power, layout.pool(shares) / layout.n_fields
-    )
+    power, modes, detection = step(spectra, noise_power, layout.pool(shares) / layout.n_fields)
     result = measured_covariance(layout, spectra._replace(power=power), weighted=True)
-    prior_error = prior_error.reshape(*prior_error.shape[:-2], *layout.binning.shape, 2)
     return result.assign(
-        prior_error=((*layout.kept, *layout.binning.dims, "kind"), prior_error),
+        noise_power=((*layout.kept, PAIR_DIMS[0]), noise_power),
+        effective_modes=effective_modes_of(layout, modes),
         detection=(layout.kept, detection, {"long_name": "detection of any signal, in sigma"}),
     )
+
+
+def effective_modes_of(layout: SpectrumLayout, modes: Array) -> xr.Variable:
+    """Label the independent modes behind the target's spectrum, (*kept, bin)."""
+    shaped = modes.reshape(*modes.shape[:-1], *layout.binning.shape)
+    attrs = {"units": "1", "long_name": "independent modes that masks and weights leave"}
+    return xr.Variable((*layout.kept, *layout.binning.dims), shaped, attrs)
 
 
 def noise_powers(layout: SpectrumLayout, weights: list[Array], noises: list[Noise]) -> Array:
     """Return the power that each tracer's noise has under these weights: (*kept, cube)."""
     variances = [_noise_variance(layout, *pair) for pair in zip(weights, noises, strict=True)]
     return np.stack(variances, axis=-1) * layout.aligned.geometry.voxel_volume
+
+
+def unweighted_noise_powers(layout: SpectrumLayout, noises: list[Noise]) -> Array:
+    """Return the power that each tracer's noise has when every observed voxel counts alike."""
+    seen = [np.isfinite(sigma).astype(sigma.dtype) for (sigma,) in noises]
+    return noise_powers(layout, seen, noises)
 
 
 def without_offsets(aligned: AlignedCubes, noises: list[Noise]) -> AlignedCubes:
@@ -94,7 +106,7 @@ def _noise_variance(layout: SpectrumLayout, weights: Array, noise: Noise) -> Arr
     return top / np.where(bottom > 0, bottom, 1)
 
 
-def _less_noise(
+def _checked(
     spectra: Spectrum,
     noise: Numbers,
     shares: Numbers,
@@ -107,7 +119,6 @@ def _less_noise(
         spectra = Spectrum(*(signal_loss_corrected(each, shares, shape) for each in spectra))
     power, error = map(np.nan_to_num, spectra)
     modes, total = guards.effective_modes(power, error), power[..., 0, 0]
-    prior_error = np.stack([error[..., 0, 0], ratio_or_zero(total, 2 * modes[..., 0])], axis=-1)
     chi2 = guards.chi_squared(power, modes)
     # For the target itself, what counts is power above the noise.
     excess = (total - noise[..., :1]).clip(0)
@@ -115,16 +126,15 @@ def _less_noise(
         modes[..., 0] * ratio_or_zero(excess, np.maximum(noise[..., :1], 1e-3 * total)) ** 2
     )
     detection = guards.significance(chi2, modes).max(axis=-1)
-    chi2, modes = chi2[..., 1:], modes[..., 1:]
+    chi2, of_target, modes = chi2[..., 1:], modes[..., 0], modes[..., 1:]
     result, own = spectra.power.copy(), np.arange(len(names))
     if guard:
         kept = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
         result *= np.where(np.eye(len(names)), 1, kept[..., :, None] * kept[..., None, :])
     else:
         diagnostics.check_cross_detection(guards.significance(chi2, modes), names)
-    result[..., own, own] -= noise[..., None, :]
     is_sure = shares.swapaxes(-1, -2) > _NEARLY_WHOLE
     diagnostics.check_noise_of_tracers(
         power[..., own, own], error[..., own, own] * is_sure, noise[..., None, :], names
     )
-    return result, prior_error, detection
+    return result, of_target, detection
