@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from xlim._advice import Advice, Fix
+from xlim._advice import Advice, Fix, Option
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim._warning import warn
@@ -152,6 +152,19 @@ def check_posterior_error(of_signal: float, of_crosses: float) -> None:
         )
         problem = f"The posterior's error is uncertain by {math.hypot(of_signal, of_crosses):.0%}"
         warn(Advice(problem, ", because the data hardly measure ", *cause))
+
+
+def check_cleaning_known(steps: Sequence[ProcessingStep], name: str) -> None:
+    """Notice a posterior's target that has lost foreground modes of which it was not told."""
+    if any(step["step"] == "remove_foregrounds" for step in steps):
+        warn(
+            Advice(
+                f"{name} has been cleaned, and the posterior's error leaves out the signal that "
+                "went with the foregrounds. Give their modes as ",
+                Option(f"foregrounds={{{name!r}: modes}}", "--foregrounds"),
+                ".",
+            )
+        )
 
 
 def check_noise_power(noise: Numbers, total: Numbers) -> None:

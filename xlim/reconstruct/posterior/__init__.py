@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._provenance import recorded
 from xlim._random import entropy_of
 from xlim._types import Array, Bins, Names, PerVoxel, PowerLike, QuantityLike, Seed, SkyKind
@@ -20,7 +21,7 @@ from xlim.cube.attributes import units_of
 from xlim.cube.beam import FWHM_SQUARED
 from xlim.cube.bins import bin_coords, bin_dims, stored_axes
 from xlim.cube.dataset import DEFAULT_CUBE
-from xlim.cube.processing import with_step
+from xlim.cube.processing import steps_of, with_step
 from xlim.cube.quantities import to_positive
 from xlim.fourier.binning import Binning
 from xlim.models.beams import comoving_width
@@ -177,6 +178,8 @@ def posterior(
     if samples:
         _warn_of_missing_modes(kernel.binning)
         _warn_of_old_fit(covariance)
+        if target not in (foregrounds or {}):
+            diagnostics.check_cleaning_known(steps_of(aligned.first), target)
     result = _labelled(aligned, kernel, _solved(aligned, kernel, noises, [*powers, lost]))
     return result.assign(detection=covariance["detection"].variable) if estimated else result
 

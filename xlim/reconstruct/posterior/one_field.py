@@ -20,6 +20,7 @@ from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.grid import Grid
 from xlim.reconstruct.linear.weights import signal_from_crosses
+from xlim.reconstruct.posterior.levelling import Levelling
 from xlim.reconstruct.posterior.marginal import (
     Estimate,
     band_span,
@@ -28,7 +29,7 @@ from xlim.reconstruct.posterior.marginal import (
     marginalised,
 )
 from xlim.reconstruct.posterior.prior import Prior, nearest_positive_definite
-from xlim.reconstruct.posterior.solver import Limits, Solver, stationary_floor
+from xlim.reconstruct.posterior.solver import Limits, Solver, inverse_variance, stationary_floor
 
 _SAMPLE_STREAM = 101
 _SAME = 1e-5  # a file may hold single precision
@@ -150,12 +151,13 @@ class FieldPosterior:
         if not self.estimated and self.limits.are_met(residual):
             diagnostics.check_chi_squared(chi_squared, solver.n_data)
         samples, squares = np.empty((self.samples, *mean.shape), dtype), np.zeros(mean.shape)
+        levelled = Levelling(data, inverse_variance(sigma)) if self.samples else np.asarray
         for sample in range(self.samples):
             bar.set_postfix_str(f"sample {sample + 1} of {self.samples}", refresh=False)
             truth, simulated = solver.simulate(
                 drawn_from, stream(self.entropy, _SAMPLE_STREAM, number, sample)
             )
-            solution = solver.solve(simulated, self.limits, bar.update)
+            solution = solver.solve(levelled(simulated), self.limits, bar.update)
             samples[sample] = mean + (truth - solution.mean)
             squares += (truth - solution.mean) ** 2
             iterations, residual = (
