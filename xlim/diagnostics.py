@@ -33,6 +33,8 @@ _LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's
 _MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
 _LEAST_COVERAGE = 0.85
+_MOST_LET_THROUGH = 0.5  # at 1, a filtered map is no nearer the signal than an empty one
+_EVEN = 0.75  # of the modes, that uneven noise leaves independent
 _SURE_SIGNAL = 0.05  # so that 15% is 3 sigma
 _SURE_CROSSES = 0.09  # their flat prior allows about twice the scatter that surveys show
 
@@ -176,6 +178,28 @@ def check_noise_power(noise: Numbers, total: Numbers) -> None:
                 f" is under {_NEGLIGIBLE_IN_A_FILTER:.0%} of the cube's power in every bin, so "
                 "the filter changes almost nothing. White noise has the power "
                 "sigma**2 * voxel_volume.",
+            )
+        )
+
+
+def check_weighted_filter(let_through: Numbers) -> None:
+    """Notice a filter that passes this much more noise than it expects, over its expected power."""
+    if (let_through > _MOST_LET_THROUGH).any():
+        warn(
+            "The filter was designed from spectra with weights, but acts on the maps without them, "
+            f"whose uneven noise adds {let_through.max():.2g} times its expected power. Pass the "
+            "covariance to lcb, which allows for that, or use posterior, which keeps the weights."
+        )
+
+
+def check_weighted_noise_power(independent: Numbers) -> None:
+    """Notice a weighted noise power, for a map with this share of an even one's modes."""
+    if (independent < _EVEN).any():
+        warn(
+            Advice(
+                Fix.SET_NOISE_POWER,
+                " was measured with weights, but the filter acts on the map without them, whose "
+                "noise is uneven and so is higher. Measure it without weights, or use posterior.",
             )
         )
 

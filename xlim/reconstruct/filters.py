@@ -23,8 +23,22 @@ from xlim.reconstruct.linear.filtering import (
     modes_without_offsets,
     reconstruction,
     spanning,
+    tracers_for,
+    unit_factors,
 )
-from xlim.spectra.covariance import PAIR_DIMS, measured_covariance, with_coverage
+from xlim.reconstruct.linear.unweighted import (
+    checked_for_evenness,
+    is_measured_with_weights,
+    lacks_excess,
+    with_excess,
+)
+from xlim.spectra.covariance import (
+    PAIR_DIMS,
+    measured_covariance,
+    select_tracers,
+    tracer_names,
+    with_coverage,
+)
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.mode_counting import Spectrum, pair_spectra
 
@@ -67,7 +81,8 @@ def lcb(
         The power of everything else in the target, interlopers included. Alone, it is subtracted
         from the measured total. With ``signal_power``, their sum replaces the measured total.
     covariance : Dataset, optional
-        To use in place of the covariance measured from ``dataset``.
+        To use in place of the covariance measured from ``dataset``. If it was measured with
+        weights, the noise that those hid is added back, since the filter cannot weight the maps.
     bins, average_over
         As for `power_spectrum`. Pooled fields share one filter.
     k_range : pair, optional
@@ -107,7 +122,12 @@ def lcb(
     if covariance is None:
         return _fitted(aligned_tracers(dataset, target, tracers), assumptions, bins, average_over)
     refuse_estimation_options(bins, average_over)
-    return apply_filter(dataset, design(covariance, target, tracers, assumptions))
+    names = with_target_first(target, tracers, tracer_names(covariance))
+    if lacks_excess(covariance := select_tracers(covariance, names)):
+        aligned = tracers_for(dataset, tracer_names(covariance), covariance)
+        factors = unit_factors(aligned, covariance)
+        covariance = with_excess(covariance, aligned, modes_without_offsets(aligned), factors)
+    return apply_filter(dataset, design(covariance, target, None, assumptions))
 
 
 @recorded
@@ -232,14 +252,12 @@ def fitted_filter(layout: SpectrumLayout, modes: Modes, assumptions: Assumptions
     """Design a filter from the `modes_without_offsets` of cubes whose first is the target."""
     aligned = layout.aligned
     _warn_if_averaged_over_beam(assumptions.signal_power, layout)
-    if (
-        len(aligned.cubes) > 1
-        or assumptions.signal_power is None
-        or assumptions.noise_power is None
-    ):
-        covariance = measured_covariance(
-            layout, pair_spectra(layout, modes, without_offsets=True), weighted=False
-        )
+    is_weighted = is_measured_with_weights(assumptions.noise_power)
+    has_total = assumptions.signal_power is not None and assumptions.noise_power is not None
+    if len(aligned.cubes) > 1 or is_weighted or not has_total:
+        spectra = pair_spectra(layout, modes, without_offsets=True)
+        spectra = checked_for_evenness(spectra, layout, modes) if is_weighted else spectra
+        covariance = measured_covariance(layout, spectra, weighted=False)
         covariance = with_coverage(covariance, layout, modes)
     else:
         fields = [aligned.extra[dim] for dim in layout.kept]

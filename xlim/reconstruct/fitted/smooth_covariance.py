@@ -25,8 +25,14 @@ from xlim.models.transfer import gain_of, kept_power
 from xlim.reconstruct.filters import aligned_tracers, with_extras_of
 from xlim.reconstruct.fitted.regression import Fitted, SmoothModel
 from xlim.reconstruct.linear.design import signal_kind
+from xlim.reconstruct.linear.unweighted import EXCESS
 from xlim.reconstruct.posterior.measured_signal import GIVEN, measured_error
-from xlim.reconstruct.posterior.stationary import effective_modes_of, noise_powers, without_offsets
+from xlim.reconstruct.posterior.stationary import (
+    effective_modes_of,
+    noise_powers,
+    unweighted_noise_powers,
+    without_offsets,
+)
 from xlim.spectra.covariance import (
     PAIR_DIMS,
     covariance_dataset,
@@ -70,8 +76,9 @@ def fit_covariance(
         with the response's shape, and the transfer applied: pass that along too. ``line_width``
         is the fitted FWHM, redshift errors included, and ``response`` is what it, the beam and the
         transfer leave of a source. ``significance`` is each cross spectrum's detection in sigma,
-        and ``noise_power`` is the power of each tracer's ``noise``. For the errors of `posterior`
-        it also has ``effective_modes``, and the signal's ``given_power`` and ``given_error``.
+        and ``noise_power`` is the power of each tracer's ``noise``. A filter, which cannot weight
+        the maps, adds ``unweighted_excess`` to that. For the errors of `posterior` there are
+        ``effective_modes``, and the signal's ``given_power`` and ``given_error``.
 
     Notes
     -----
@@ -168,6 +175,13 @@ def fitted_covariance(
         name: (dims, values, {"units": units, "long_name": text})
         for name, (dims, values, units, text) in described.items()
     }
+    if noises:
+        excess = (unweighted_noise_powers(layout, noises) - noise).clip(0)
+        result[EXCESS] = (
+            (*kept, tracer),
+            excess,
+            {"long_name": "power that the noise gains unweighted"},
+        )
     noise_power = (*kept, tracer)[-noise.ndim :], noise, {"long_name": "power of the stated noise"}
     return (
         result.drop_vars("error")

@@ -23,6 +23,7 @@ from xlim.fourier.grid import ModeFunction
 from xlim.models.averaging import mode_means
 from xlim.models.transfer import kept_power
 from xlim.reconstruct.linear import guards
+from xlim.reconstruct.linear.unweighted import ASSUMED, EXCESS, lacks_excess
 from xlim.reconstruct.linear.weights import (
     correlation_error,
     coverage_of_target,
@@ -65,7 +66,8 @@ def design_filter(
     Parameters
     ----------
     covariance : Dataset
-        From `covariance`, `model_covariance` or `fit_covariance`.
+        From `covariance`, `model_covariance` or `fit_covariance`. A filter acts on unweighted maps,
+        so give one that was measured with ``weights`` to `lcb`, which sees their noise.
     target : str
     tracers : list of str, optional
         The other tracers to use; by default all. With none the filter is Wiener's.
@@ -194,10 +196,9 @@ def design(
     ]
     everywhere = xr.DataArray(np.ones((len(names), len(names))), dims=PAIR_DIMS)
     inputs = [*matrices, covariance.get("coverage", everywhere).variable]
-    inputs += [_fitted_significance(covariance, names[0]), *given.values()]
-    cores = (
-        [[*bins, *PAIR_DIMS]] * 2 + [list(PAIR_DIMS), [PAIR_DIMS[0]]] + [list(bins)] * len(given)
-    )
+    inputs += [_fitted_significance(covariance, names[0]), _excess(covariance), *given.values()]
+    cores = [[*bins, *PAIR_DIMS]] * 2 + [list(PAIR_DIMS), [PAIR_DIMS[0]], [*bins, PAIR_DIMS[0]]]
+    cores += [list(bins)] * len(given)
     solver = _Solver(
         names, tuple(given), assumptions.from_crosses, assumptions.guard, assumptions.warns,
         magnitude(covariance).values, used,
@@ -228,7 +229,25 @@ def design(
         "k_range": np.array(k_range),
         "guard": int(assumptions.guard),
     }
-    return xr.Dataset(dict(zip(_VARIABLES, results, strict=True)), coords, attrs)
+    variables = dict(zip(_VARIABLES, results, strict=True))
+    if lacks_excess(covariance):
+        variables[ASSUMED] = _autos(covariance)
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _excess(covariance: xr.Dataset) -> xr.Variable:
+    """Return the power that each tracer's noise gains without its weights, in each bin."""
+    zeros = xr.Variable((), 0).set_dims(
+        {dim: covariance.sizes[dim] for dim in (*bin_dims(covariance), PAIR_DIMS[0])}
+    )
+    return zeros + covariance[EXCESS].variable if EXCESS in covariance else zeros
+
+
+def _autos(covariance: xr.Dataset) -> xr.Variable:
+    own = xr.Variable("tracer", np.arange(covariance.sizes[PAIR_DIMS[0]]))
+    autos = covariance["power"].variable.isel(dict.fromkeys(PAIR_DIMS, own))
+    autos.attrs = {"long_name": "each tracer's power, as measured with weights"}
+    return autos
 
 
 def _fitted_significance(covariance: xr.Dataset, target: str) -> xr.Variable:
@@ -276,11 +295,19 @@ class _Solver:
     used: Numbers
 
     def __call__(
-        self, power: Numbers, error: Numbers, shared: Numbers, fitted: Numbers, *values: Numbers
+        self,
+        power: Numbers,
+        error: Numbers,
+        shared: Numbers,
+        fitted: Numbers,
+        excess: Numbers,
+        *values: Numbers,
     ) -> tuple[Numbers, ...]:
         shape, used = self.used.shape, self.used.ravel()
         batch = np.broadcast_shapes(
-            power.shape[: -2 - len(shape)], *(v.shape[: -len(shape)] for v in values)
+            power.shape[: -2 - len(shape)],
+            excess.shape[: -1 - len(shape)],
+            *(v.shape[: -len(shape)] for v in values),
         )
         power, error = (self._flat(each, batch, power.shape[-2:]) for each in (power, error))
         given = {name: self._flat(v, batch, ()) for name, v in zip(self.given, values, strict=True)}
@@ -294,7 +321,10 @@ class _Solver:
         if self.guard and np.isnan(fitted).all():  # a fit has been shrunk already
             shrinkage = guards.shrinkage(chi2, modes[..., 1:], shape)
         coverage = np.broadcast_to(coverage_of_target(shared), (*batch, *shared.shape[-2:]))
-        power = power * coverage[..., None, :, :]
+        excess = self._flat(excess, batch, excess.shape[-1:])
+        power = (power + excess[..., None] * np.eye(len(self.names))) * coverage[..., None, :, :]
+        # A total that the user gave may hold some of the excess already.
+        total = np.clip(power[..., 0, 0], total, total + excess[..., 0])
         weights, expected, r, residual, clipped = lcb_weights(power, signal, total, shrinkage)
         each_by_chance = ratio_or_zero(total[..., None], 2 * modes)
         by_chance = (each_by_chance * coverage[..., None, 0, :])[..., 1:].sum(axis=-1)

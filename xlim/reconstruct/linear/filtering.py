@@ -26,6 +26,7 @@ from xlim.fourier.grid import ALL_K, within
 from xlim.fourier.modes import Modes
 from xlim.fourier.transform import FlatBox
 from xlim.fourier.weighting import Maps
+from xlim.reconstruct.linear.unweighted import ASSUMED, checked_for_excess
 from xlim.reconstruct.linear.weights import coverage_of_target
 from xlim.spectra.channel_offsets import offsets_to_remove
 from xlim.spectra.covariance import PAIR_DIMS, tracer_units
@@ -168,16 +169,19 @@ def unit_factors(aligned: AlignedCubes, result: xr.Dataset) -> Any:
 
 
 def _checked(filter: xr.Dataset, aligned: AlignedCubes, modes: Modes) -> xr.Dataset:
-    """Warn, once the cubes are read, of tracers that cover less than the filter counts on."""
-    if len(aligned.cubes) == 1:
-        return filter
-    everywhere = xr.DataArray(np.ones(len(aligned.cubes)), dims="tracer")
-    assumed = aligned.array(filter.get("coverage", everywhere), ("tracer",))
-    kernel = functools.partial(_warn_of_gaps, aligned.names)
-    ones = Step(kernel, ["i j", "i"], Output(""))(modes.overlaps.observed, assumed)
-    return filter.assign(
-        weights=filter["weights"].variable * xr.Variable(tuple(aligned.extra), ones)
-    )
+    """Warn, once the cubes are read, of less coverage or more noise than the filter counts on."""
+    checks = []
+    if len(aligned.cubes) > 1:
+        everywhere = xr.DataArray(np.ones(len(aligned.cubes)), dims="tracer")
+        assumed = aligned.array(filter.get("coverage", everywhere), ("tracer",))
+        kernel = functools.partial(_warn_of_gaps, aligned.names)
+        checks.append(Step(kernel, ["i j", "i"], Output(""))(modes.overlaps.observed, assumed))
+    if ASSUMED in filter:
+        checks.append(checked_for_excess(filter, aligned, modes, unit_factors(aligned, filter)))
+    for ones in checks:
+        passed = xr.Variable(tuple(aligned.extra), ones)
+        filter = filter.assign(weights=filter["weights"].variable * passed)
+    return filter
 
 
 def _warn_of_gaps(names: tuple[str, ...], shared: Numbers, assumed: Numbers) -> Numbers:
