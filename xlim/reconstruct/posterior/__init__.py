@@ -217,7 +217,9 @@ def _powers(
 
     signals = Signals(
         flat(filter_power(signal_power, covariance, unit, "signal_power")),
-        flat(measured_error(signal_power, covariance, unit)),
+        flat(
+            measured_error(signal_power if "noise_power" in covariance else None, covariance, unit)
+        ),
         *(stored(name) / factors[0] ** 2 for name in ("signal_power", *GIVEN)),
     )
     matrix = flat(covariance["power"], *PAIR_DIMS) / np.outer(factors, factors)

@@ -30,19 +30,41 @@ _ROOM = 2  # sigma above the target's measured power, that a model may claim
 class Estimate(NamedTuple):
     """What the data say in each flat bin, before any repair."""
 
-    kind: str  # the signal's power is "given", from the "cross" spectra, or "all" the target's
     power: Numbers  # (bin, i, j), without the noise
     noise: Numbers  # (i): the noise's power in the measured spectra
+    modes: Numbers  # the independent ones of the target's spectrum
+    kind: str  # the signal's power is "given", from the "cross" spectra, or "all" the target's
     signal: Numbers  # if it is given
     signal_error: Numbers  # if that was measured too
-    modes: Numbers  # the independent ones of the target's spectrum
-    span: Numbers  # how many such bins a smooth fit averages over
-    anisotropy: Numbers  # see `beam_anisotropy`
 
 
-def band_span(k: Numbers, counts: Numbers) -> Numbers:
-    """Return the modes in a band round each bin, over its own."""
-    logs = np.log(k.clip(1e-12)) / _BAND
+class Pool(NamedTuple):
+    """The sum over bins that gives the map's mean squared error."""
+
+    weights: Numbers  # its slope in each bin's power of s - a g
+    span: Numbers  # how many such bins share one error, as they do in a smooth fit
+
+    def error(self, errors: Numbers) -> float:
+        """Return the error of the sum."""
+        return float(np.sqrt((self.weights * errors) ** 2 @ self.span))
+
+    def positive(self, found: Numbers, errors: Numbers) -> Numbers:
+        """Return the likely values of powers that were measured with errors.
+
+        Alone, an undetected power is put near its error, and many such bins would add up to far
+        more than their measured sum allows. So those are lowered together until they match it.
+        """
+        alone = _positive(found, errors)
+        total = _positive(np.array([self.weights @ found]), np.array([self.error(errors)]))[0]
+        unknown = ratio_or_zero(errors**2, errors**2 + found.clip(0) ** 2)
+        trials = alone * np.exp(-np.linspace(0, _MOST_SHRINKING, 61)[:, None] * unknown)
+        return trials[np.argmin(abs(trials @ self.weights - total))]
+
+
+def band_span(binning: Binning) -> Numbers:
+    """Return the modes in a band round each cylindrical bin, over its own."""
+    k = np.hypot(*np.meshgrid(*map(binning.centres, binning.axes), indexing="ij")).ravel()
+    logs, counts = np.log(k.clip(1e-12)) / _BAND, binning.counts.ravel()
     return ratio_or_zero(np.exp(-((logs[:, None] - logs) ** 2) / 2) @ counts, counts)
 
 
@@ -64,25 +86,24 @@ def leverage(prior: Prior, floor: Numbers, noise_powers: Numbers) -> Numbers:
 
 
 def marginalised(
-    prior: Prior, estimate: Estimate, floor: Numbers, weights: Numbers
+    prior: Prior, estimate: Estimate, floor: Numbers, pool: Pool, anisotropy: Numbers
 ) -> tuple[Prior, Numbers]:
     """Return the prior to draw samples from, and two errors of the map's mean squared error.
 
-    Those come from the signal's power, and from the cross spectra. ``weights`` are the slopes of
-    that mean squared error in each bin's power of ``s - a g``.
+    Those come from the signal's power, and from the cross spectra. ``floor`` is the noise power
+    that every voxel of a tracer has.
     """
     power, others = prior.power.copy(), len(floor) - 1
-    explained, modes = _explained(power, floor), estimate.modes * estimate.span
+    explained, modes = _explained(power, floor), estimate.modes * pool.span
     left = estimate.power[:, 0, 0] - explained
     scatter = left.clip(0) + estimate.noise[0]
     error, chance = ratio_or_zero(scatter, np.sqrt(modes)), ratio_or_zero(scatter, 2 * modes)
     # Each fitted slope takes `chance` from what is left, and adds as much to the map's error.
     left = left + others * chance
-    pool = _Pool(weights, estimate.span)
     most, of_slopes = _positive(left, error) + _ROOM * error, np.zeros(left.shape)
 
     if estimate.kind == "given":
-        signal_error = ratio_or_zero(estimate.signal_error, np.sqrt(estimate.span))
+        signal_error = ratio_or_zero(estimate.signal_error, np.sqrt(pool.span))
         signal = pool.positive(estimate.signal, signal_error)
         # The true cross spectra cannot explain more than the signal.
         found, limit = np.sqrt(explained), np.sqrt(signal)
@@ -96,7 +117,7 @@ def marginalised(
         error, of_slopes = np.minimum(signal_error, most), np.minimum(2 * found * spread, most)
     elif estimate.kind == "cross":
         error = np.minimum(_error_of_crosses(estimate, floor, modes), most)
-        own = estimate.anisotropy * signal_from_crosses(estimate.power) - explained
+        own = anisotropy * signal_from_crosses(estimate.power) - explained
         own = (own + (others - 1) * chance).clip(-most, most)
         own = np.minimum(pool.positive(own, error), most)
         signal = explained + own + others * chance
@@ -108,28 +129,6 @@ def marginalised(
     return prior._replace(power=power, signal=signal), np.array(
         [*map(pool.error, (error, of_slopes))]
     )
-
-
-class _Pool(NamedTuple):
-    """A weighted sum over bins, of which each shares its error with ``span`` others."""
-
-    weights: Numbers
-    span: Numbers
-
-    def error(self, errors: Numbers) -> float:
-        return float(np.sqrt((self.weights * errors) ** 2 @ self.span))
-
-    def positive(self, found: Numbers, errors: Numbers) -> Numbers:
-        """Return the likely values of powers that were measured with errors.
-
-        Alone, an undetected power is put near its error, and many such bins would add up to far
-        more than their measured sum allows. So those are lowered together until they match it.
-        """
-        alone = _positive(found, errors)
-        total = _positive(np.array([self.weights @ found]), np.array([self.error(errors)]))[0]
-        unknown = ratio_or_zero(errors**2, errors**2 + found.clip(0) ** 2)
-        trials = alone * np.exp(-np.linspace(0, _MOST_SHRINKING, 61)[:, None] * unknown)
-        return trials[np.argmin(abs(trials @ self.weights - total))]
 
 
 def _positive(found: Numbers, errors: Numbers) -> Numbers:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xlim._types import PowerLike
 from xlim.cube.bins import bin_dims
-from xlim.spectra.per_bin import filter_power, stage_of
+from xlim.spectra.per_bin import per_bin, stage_of
 
 # The variables in which a fitted covariance keeps the signal power that it was given.
 GIVEN = "given_power", "given_error"
@@ -18,15 +18,16 @@ def measured_error(signal_power: PowerLike | None, like: xr.Dataset, unit: str) 
 
     The error times the root of the number of modes does not depend on the bins.
     """
-    modes = like["n_modes"].variable
-    if not (
-        isinstance(signal_power, xr.Dataset)
-        and stage_of(signal_power) in ("measured", "band powers")
-        and {"error", "n_modes"} <= set(signal_power)
-    ):
-        return xr.Variable(bin_dims(like), np.zeros(modes.shape))
-    volumes = like.attrs["volume"] / signal_power.attrs["volume"]
-    one_mode = signal_power["error"] * np.sqrt(signal_power["n_modes"] * volumes)
-    table = one_mode.drop_attrs(deep=False).assign_attrs(units=signal_power["power"].attrs["units"])
-    errors = filter_power(signal_power.assign(power=table), like, unit, "signal_power", False)
-    return (errors / np.sqrt(modes.where(modes > 0))).fillna(0)
+    if not (isinstance(signal_power, xr.Dataset) and _is_measured(signal_power)):
+        return xr.Variable(bin_dims(like), np.zeros([like.sizes[dim] for dim in bin_dims(like)]))
+    ours, theirs = (each["n_modes"] / each.attrs.get("volume", 1) for each in (like, signal_power))
+    of_one_mode = signal_power["error"] * np.sqrt(theirs)
+    table = signal_power["power"].copy(data=of_one_mode.transpose(*signal_power["power"].dims).data)
+    errors = per_bin(signal_power.assign(power=table), like, unit, "signal_power", False)
+    return (errors / np.sqrt(ours.where(ours > 0).variable)).fillna(0)
+
+
+def _is_measured(spectrum: xr.Dataset) -> bool:
+    # A measurement names its kind of errors, and a model's forecast of them does not.
+    is_named = "errors" in spectrum.attrs and stage_of(spectrum) != "expected"
+    return is_named and {"error", "n_modes"} <= set(spectrum)

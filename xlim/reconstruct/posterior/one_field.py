@@ -23,6 +23,7 @@ from xlim.reconstruct.linear.weights import signal_from_crosses
 from xlim.reconstruct.posterior.levelling import Levelling
 from xlim.reconstruct.posterior.marginal import (
     Estimate,
+    Pool,
     band_span,
     beam_anisotropy,
     leverage,
@@ -138,14 +139,11 @@ class FieldPosterior:
         for empty in np.flatnonzero(np.isinf(floor)):
             raise no_data(self.names[empty])
         diagnostics.check_zero_noise(sigma, self.names)
-        volume = self.binning.grid.voxel_volume
-        prior, estimate = self._prior(power, noise, modes, signals, floor * volume)
+        floor = floor * self.binning.grid.voxel_volume
+        prior, estimate = self._prior(power, noise, modes, signals, floor)
         drawn_from, doubts = prior, np.zeros(2)
         if self.estimated and self.samples:
-            noise_powers = sigma[0] ** 2 * volume * self.sky.voxel_volumes().clip(1e-6)
-            shares = self.binning.counts.ravel() / (self.binning.grid.size * volume)
-            weights = shares * leverage(prior, floor * volume, noise_powers)
-            drawn_from, doubts = marginalised(prior, estimate, floor * volume, weights)
+            drawn_from, doubts = self._marginalised(prior, estimate, floor, sigma[0])
         solver = Solver(sigma, prior, *self._binnings(), lost, self.sky)
         mean, iterations, residual, chi_squared = solver.solve(data, self.limits, bar.update)
         if not self.estimated and self.limits.are_met(residual):
@@ -188,7 +186,7 @@ class FieldPosterior:
         power, signals = (
             filled(each, known.reshape(self.binning.shape)) for each in (power, signals)
         )
-        estimate = self._estimate(power, noise, modes, Signals(*signals.T))
+        estimate = Estimate(power, noise, modes, *self._source(Signals(*signals.T)))
         signal = signal_from_crosses(power) if self.signal == "cross" else signals[:, 0]
         prior = nearest_positive_definite(
             power, None if estimate.kind == "all" else signal, floor, estimated=self.estimated
@@ -200,18 +198,29 @@ class FieldPosterior:
             )
         return prior, estimate
 
-    def _estimate(
-        self, power: Numbers, noise: Numbers, modes: Numbers, signals: Signals
-    ) -> Estimate:
-        """A fit's own signal power is no model, so it stands for what the fit made it from."""
-        kind, signal, span = self.signal, signals[:2], np.ones(len(power))
-        if self.fitted_signal:
-            centres = np.meshgrid(*map(self.binning.centres, self.binning.axes), indexing="ij")
-            span = band_span(np.hypot(*centres).ravel(), self.binning.counts.ravel())
-            if kind == "given" and np.allclose(signals.passed, signals.fitted, _SAME, 0):
-                kind, signal = self.fitted_signal, signals[3:]
-        anisotropy = beam_anisotropy(self.binning, self.beam_variance)
-        return Estimate(kind, power, noise, *signal, modes, span, anisotropy)
+    def _source(self, signals: Signals) -> tuple[str, Numbers, Numbers]:
+        """Return where the signal's power came from, and the value and error of a given one.
+
+        A fit's own signal power is no model, so it stands for what the fit made it from.
+        """
+        is_own = self.signal == "given" and np.allclose(signals.passed, signals.fitted, _SAME, 0)
+        if not (self.fitted_signal and is_own):
+            return self.signal, signals.passed, signals.passed_error
+        if self.fitted_signal == "cross" and len(self.names) < 3:
+            return "given", signals.passed, signals.passed_error
+        return self.fitted_signal, signals.given, signals.given_error
+
+    def _marginalised(
+        self, prior: Prior, estimate: Estimate, floor: Numbers, sigma: Numbers
+    ) -> tuple[Prior, Numbers]:
+        binning, volume = self.binning, self.binning.grid.voxel_volume
+        noise_powers = sigma**2 * volume * self.sky.voxel_volumes().clip(1e-6)
+        shares = binning.counts.ravel() / (binning.grid.size * volume)
+        span = band_span(binning) if self.fitted_signal else np.ones(binning.size)
+        pool = Pool(shares * leverage(prior, floor, noise_powers), span)
+        return marginalised(
+            prior, estimate, floor, pool, beam_anisotropy(binning, self.beam_variance)
+        )
 
     def _binnings(self) -> tuple[Binning, Binning]:
         """Return the bins on the padded grid, and on the cube's own."""
