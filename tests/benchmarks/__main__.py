@@ -20,6 +20,7 @@ for name in sys.argv[1:] or [
     "guards",
     "calibration",
     "error_bars",
+    "posterior_errors",
 ]:
     print(f"\n{name}")
     importlib.import_module(f"tests.benchmarks.{name}").run()
