@@ -33,7 +33,7 @@ def run(count=20):
         print("|", " | ".join([name, *cells]), "|", flush=True)
     print("\n| Regime | Miss over error |")
     for name, regime in REGIMES.items():
-        found = [of_regime(regime(), seed) for seed in range(count)]
+        found = [of_regime(regime((64, 32, 32)), seed) for seed in range(count)]
         print(f"| {name} | {summary(found)} |", flush=True)
 
 

@@ -104,7 +104,7 @@ class SmoothModel:
         own = self._own_signal(smooth, left, signal)
         given = self._spread_like(signal, explained + own) if self.signal == "spherical" else signal
         signal, response = explained + own.clip(0, left - noise[0]), self.response(width)
-        return Fitted(smooth, signal, response, np.array(width), sigmas, given, modes[:, 0])
+        return Fitted(smooth, signal, response, np.array(width), sigmas, given, modes)
 
     def _emptied(self, power: Numbers) -> Numbers:
         """Return the bins that any tracer has lost. The fit passes over them."""

@@ -149,7 +149,7 @@ def fitted_covariance(
     noise = noise_powers(layout, weights, noises) if noises else np.full(count, np.nan)
     given = None if kind in ("cross", "all") else signal_power
     each = Output("bin")
-    gives = Fitted(Output("bin i j"), each, each, Output(""), Output("i"), each, each)
+    gives = Fitted(Output("bin i j"), each, each, Output(""), Output("i"), each, Output("bin i"))
     model = _model(layout, None if transfer is None else kept_power(transfer, result), kind)
     signal = _flat(
         layout, filter_power(0.0 if given is None else given, result, unit, "signal_power")

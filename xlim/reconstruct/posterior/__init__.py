@@ -225,7 +225,8 @@ def _powers(
     matrix = flat(covariance["power"], *PAIR_DIMS) / np.outer(factors, factors)
     noise = _noise_in(covariance, aligned, noises)
     less_noise = matrix - noise[..., None, :, None] * np.eye(len(noises))
-    return [less_noise, noise, stored("effective_modes"), signals]
+    modes = covariance.get("effective_modes", zeros.expand_dims({PAIR_DIMS[0]: len(noises)}))
+    return [less_noise, noise, flat(modes.variable, PAIR_DIMS[0]), signals]
 
 
 def _noise_in(covariance: xr.Dataset, aligned: AlignedCubes, noises: list[Noise]) -> Array:
@@ -250,7 +251,7 @@ def _solved(
     cube = Output("z y x", dtype=float_type(aligned.first.dtype))
     samples = Output("sample z y x", {"sample": kernel.samples}, cube.dtype)
     gives = Solved(cube, samples, cube, Output("", dtype=int), Output(""), Output("bin"))
-    takes = ["", "bin i j", "i", "bin", "bin", "cube mode all_z", "z y x"]
+    takes = ["", "bin i j", "i", "bin i", "bin", "cube mode all_z", "z y x"]
     return Step(kernel, takes, gives)(numbers, *powers, fields)
 
 

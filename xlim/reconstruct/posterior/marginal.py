@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
 
     power: Numbers  # (bin, i, j), without the noise
     noise: Numbers  # (i): the noise's power in the measured spectra
-    modes: Numbers  # the independent ones of the target's spectrum
+    modes: Numbers  # (bin, i): the independent ones of the target's spectrum with each tracer
     kind: str  # the signal's power is "given", from the "cross" spectra, or "all" the target's
     signal: Numbers  # if it is given
     signal_error: Numbers  # if that was measured too
@@ -94,10 +94,11 @@ def marginalised(
     that every voxel of a tracer has.
     """
     power, others = prior.power.copy(), len(floor) - 1
-    explained, modes = _explained(power, floor), estimate.modes * pool.span
+    explained, modes = _explained(power, floor), estimate.modes * pool.span[:, None]
+    of_auto, of_cross = modes[:, 0], modes[:, min(1, others) :].min(axis=1)
     left = estimate.power[:, 0, 0] - explained
     scatter = left.clip(0) + estimate.noise[0]
-    error, chance = ratio_or_zero(scatter, np.sqrt(modes)), ratio_or_zero(scatter, 2 * modes)
+    error, chance = ratio_or_zero(scatter, np.sqrt(of_auto)), ratio_or_zero(scatter, 2 * of_cross)
     # Each fitted slope takes `chance` from what is left, and adds as much to the map's error.
     left = left + others * chance
     most, of_slopes = _positive(left, error) + _ROOM * error, np.zeros(left.shape)
@@ -107,7 +108,7 @@ def marginalised(
         signal = pool.positive(estimate.signal, signal_error)
         # The true cross spectra cannot explain more than the signal.
         found, limit = np.sqrt(explained), np.sqrt(signal)
-        spread = np.sqrt(chance + ratio_or_zero(explained, 2 * modes))
+        spread = np.sqrt(chance + ratio_or_zero(explained, 2 * of_cross))
         likely = truncated_mean(found, spread, -limit, limit)
         fits = signal + explained - 2 * found * likely <= most + others * chance
         scale = np.where(fits, ratio_or_zero(likely, found), 1)
@@ -116,14 +117,15 @@ def marginalised(
         spread = ratio_or_zero(spread * limit, np.hypot(np.sqrt(3) * spread, limit))
         error, of_slopes = np.minimum(signal_error, most), np.minimum(2 * found * spread, most)
     elif estimate.kind == "cross":
-        error = np.minimum(_error_of_crosses(estimate, floor, modes), most)
+        error = np.minimum(_error_of_crosses(estimate, floor, of_cross), most)
         own = anisotropy * signal_from_crosses(estimate.power) - explained
         own = (own + (others - 1) * chance).clip(-most, most)
         own = np.minimum(pool.positive(own, error), most)
         signal = explained + own + others * chance
     else:
         # A chance excess raises its own bin's gain, and so counts for less (Stein's correction).
-        own = pool.positive(left + 4 * chance * (estimate.power[:, 0, 0] > explained), error)
+        is_above = estimate.power[:, 0, 0] > explained
+        own = pool.positive(left + ratio_or_zero(2 * error**2, scatter) * is_above, error)
         signal = explained + own + others * chance
     power[:, 0, 0] = np.maximum(power[:, 0, 0], signal)
     return prior._replace(power=power, signal=signal), np.array(

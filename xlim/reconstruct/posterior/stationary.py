@@ -49,7 +49,7 @@ def estimated_covariance(
     gives = Output("cube bin", {"bin": layout.binning.size})
     shares = Step(functools.partial(kept_fraction, layout.binning), ["cube mode z"], gives)(lost)
     kernel = functools.partial(_checked, shape=layout.binning.shape, names=names, guard=guard)
-    results = Output("bin i j"), Output("bin"), Output("")
+    results = Output("bin i j"), Output("bin i"), Output("")
     step = Step(kernel, ["bin i j", "cube", "cube bin"], results)
     power, modes, detection = step(spectra, noise_power, layout.pool(shares) / layout.n_fields)
     result = measured_covariance(layout, spectra._replace(power=power), weighted=True)
@@ -61,10 +61,10 @@ def estimated_covariance(
 
 
 def effective_modes_of(layout: SpectrumLayout, modes: Array) -> xr.Variable:
-    """Label the independent modes behind the target's spectrum, (*kept, bin)."""
-    shaped = modes.reshape(*modes.shape[:-1], *layout.binning.shape)
+    """Label the independent modes of the target's spectrum with each tracer, (*kept, bin, i)."""
+    shaped = modes.reshape(*modes.shape[:-2], *layout.binning.shape, modes.shape[-1])
     attrs = {"units": "1", "long_name": "independent modes that masks and weights leave"}
-    return xr.Variable((*layout.kept, *layout.binning.dims), shaped, attrs)
+    return xr.Variable((*layout.kept, *layout.binning.dims, PAIR_DIMS[0]), shaped, attrs)
 
 
 def noise_powers(layout: SpectrumLayout, weights: list[Array], noises: list[Noise]) -> Array:
@@ -126,7 +126,7 @@ def _checked(
         modes[..., 0] * ratio_or_zero(excess, np.maximum(noise[..., :1], 1e-3 * total)) ** 2
     )
     detection = guards.significance(chi2, modes).max(axis=-1)
-    chi2, of_target, modes = chi2[..., 1:], modes[..., 0], modes[..., 1:]
+    chi2, of_target, modes = chi2[..., 1:], modes, modes[..., 1:]
     result, own = spectra.power.copy(), np.arange(len(names))
     if guard:
         kept = np.insert(guards.shrinkage(chi2, modes, shape), 0, 1, axis=-1)
