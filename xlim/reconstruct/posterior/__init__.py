@@ -161,19 +161,20 @@ def posterior(
         covariance = estimated_covariance(aligned, noises, lost, bins, average_over, guard)
     signal = signal_kind(signal_power, len(aligned.cubes))
     powers = _powers(aligned, covariance, noises, signal_power if signal == "given" else 0.0)
+    width = comoving_width(aligned.first, aligned) if signal == "cross" else 0
     kernel = FieldPosterior(
-        aligned.names,
-        Binning(aligned.grid, stored_axes(covariance)),
-        gap,
-        signal,
-        "noise_power" in covariance,
-        covariance.attrs.get("signal"),
-        comoving_width(aligned.first, aligned) ** 2 / FWHM_SQUARED if signal == "cross" else 0,
-        samples,
-        entropy_of(seed),
-        limits,
-        OPTIONS["progress"],
-        aligned.sky,
+        names=aligned.names,
+        binning=Binning(aligned.grid, stored_axes(covariance)),
+        padding=gap,
+        signal=signal,
+        estimated="noise_power" in covariance,
+        fitted_signal=covariance.attrs.get("signal"),
+        beam_variance=width**2 / FWHM_SQUARED,
+        samples=samples,
+        entropy=entropy_of(seed),
+        limits=limits,
+        progress=OPTIONS["progress"],
+        sky=aligned.sky,
     )
     if samples:
         _warn_of_missing_modes(kernel.binning)
@@ -215,11 +216,10 @@ def _powers(
     def stored(name: str) -> Array:
         return flat(covariance.get(name, zeros).variable.fillna(0))
 
+    measured = signal_power if "noise_power" in covariance else None  # beside a model it is exact
     signals = Signals(
         flat(filter_power(signal_power, covariance, unit, "signal_power")),
-        flat(
-            measured_error(signal_power if "noise_power" in covariance else None, covariance, unit)
-        ),
+        flat(measured_error(measured, covariance, unit)),
         *(stored(name) / factors[0] ** 2 for name in ("signal_power", *GIVEN)),
     )
     matrix = flat(covariance["power"], *PAIR_DIMS) / np.outer(factors, factors)
