@@ -130,7 +130,10 @@ def posterior(
 
     Examples
     --------
-    >>> result = tracers.lim.posterior("co", noise={"co": "10 uK"}, samples=3, seed=1)
+    >>> noise = {"co": "10 uK"}
+    >>> fit = tracers.lim.fit_covariance("co", signal_power=model, noise=noise)
+    >>> given = {"covariance": fit, "signal_power": fit.signal_power}
+    >>> result = tracers.lim.posterior("co", noise=noise, **given, samples=3, seed=1)
     >>> result.error.dims == tracers.co.dims, result.sizes["sample"]
     (True, 3)
     """
