@@ -129,26 +129,34 @@ def _voids(counts: Numbers, expected: Numbers) -> Numbers:
 def fit_mean(samples: Samples) -> Numbers:
     """Return the local mean of values that are not negative. It is above 0."""
     count, sums, squares = samples
-    overall = sums.sum() / count.sum() if sums.any() else 1.0
-    mean = np.full(count.shape, overall)
-    for window in _windows(count):
+    if not sums.any():
+        return np.ones(count.shape)
+    mean, windows = np.full(count.shape, sums.sum() / count.sum()), _windows(count)
+    for window in windows[-1:] + windows:  # single cells that stand far out would hide the rest
+        found = _summed(sums, window).clip(0)
+        sharing = ratio_or_zero(found**2, _summed(squares, window).clip(0))
         for _ in range(_STEPS):
             # A window's own scatter discounts one outlier, and the pooled one a lack of them.
             own = (squares - 2 * mean * sums + count * mean**2).clip(0)
             pooled = (own / mean**2).sum() / count.sum() * count * mean**2
             variance = np.maximum(_summed(own, window), _summed(pooled, window))
             expected = _summed(count * mean, window)
-            excess = _summed(sums, window) - expected
-            trust = _trust(excess, variance, window)
+            excess, ratio = found - expected, ratio_or_zero(found, expected)
+            # Both grow with a large excess. If several values share it, its logarithm tells more.
+            in_logs = np.log(ratio.clip(1)) ** 2 * (sharing - 1).clip(0)
+            trust = _trust(excess, variance, window, in_logs)
             if trust.max() < _NEGLIGIBLE:
                 break
-            mean *= 1 + _spread(ratio_or_zero(trust * excess, expected), window).clip(-0.99)
+            mean *= 1 + _spread(trust * (ratio - 1), window).clip(-0.99)
     return mean
 
 
-def _trust(excess: Numbers, variance: Numbers, window: Window) -> Numbers:
+def _trust(
+    excess: Numbers, variance: Numbers, window: Window, least: Numbers | float = 0
+) -> Numbers:
+    """Return t, for windows whose chi-squared is known to be at ``least`` so much."""
     is_used = variance > 1e-12 * variance.max()  # above the rounding of running sums
-    chi_squared = ratio_or_zero(excess**2, variance * is_used)
+    chi_squared = np.maximum(ratio_or_zero(excess**2, variance * is_used), least).clip(max=1e4)
     alone = 1 - 1 / (1 + np.square(np.square(np.square(chi_squared / _HALF_TRUSTED))))
     # Many small misfits count too: this is the share of their variance that is not noise.
     count = max(1, int(is_used.sum()))
