@@ -19,6 +19,7 @@ for name in sys.argv[1:] or [
     "inputs",
     "guards",
     "calibration",
+    "stack_errors",
     "error_bars",
     "posterior_errors",
 ]:

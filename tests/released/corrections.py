@@ -41,6 +41,12 @@ CORRECTIONS = [
         ["samples", "error"],
         "Each bin with no detected signal added about its own error to the signal's power.",
     ),
+    Correction(
+        "second",
+        ["stack_on*"],
+        ["baseline", "error", "significance", "@n_random"],
+        "The error was that of other parts of the map, whatever the noise where the objects lie.",
+    ),
 ]
 
 

@@ -10,13 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xlim._arithmetic import ratio_or_zero
 from xlim._limits import require_memory
 from xlim._provenance import recorded
-from xlim._random import entropy_of, stream
 from xlim._types import CatalogLike, Numbers, PerVoxel, QuantityLike, Seed
 from xlim._warning import warn
-from xlim.compute import blocks, threads
+from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
 from xlim.cube.aligned import AlignedCubes, grid_of
 from xlim.cube.attributes import h_of, units_of
@@ -27,16 +25,16 @@ from xlim.cube.matching import per_voxel
 from xlim.cube.quantities import conversion, parse_unit, split_quantity
 from xlim.cube.sky import sky_grid
 from xlim.cube.spectral import frequencies_of
-from xlim.fourier.checks import reject_bad_weights, reject_infinities
 from xlim.io.tables.catalog import load_catalog
 from xlim.observe.deposit import nearest
+from xlim.observe.depth import checked, seen_weights
 from xlim.observe.objects import Gridder
+from xlim.observe.stack_errors import Null, draw_shifts, null_sums
 
 Size: TypeAlias = "int | QuantityLike | tuple[int | QuantityLike, ...]"
 
 OFFSETS = ("los_offset", "y_offset", "x_offset")
-_SHIFTS = 100
-_STREAM, _GATHERED = 105, 2**19
+_GATHERED = 2**19
 _LONG_NAMES = {
     "stack": "mean around the objects",
     "spectrum": "mean along the objects' lines of sight",
@@ -58,7 +56,8 @@ def stack_on(
 ) -> xr.Dataset:
     r"""Average a cube around the objects of a catalogue.
 
-    Voxels that are masked, or beyond the cube's edge, have no weight. A lazy cube is read once.
+    Voxels that are masked, or beyond the cube's edge, have no weight. A lazy cube is gone through
+    twice, since the error needs the map's depth first.
 
     Parameters
     ----------
@@ -72,14 +71,15 @@ def stack_on(
         Of the cube's voxels, such as the inverse of the noise variance.
     seed : int or numpy.random.Generator, optional
         For the error, which is the scatter when the whole catalogue is shifted across the sky. That
-        keeps its clustering and its redshifts.
+        keeps its clustering and its redshifts. Each voxel that it meets is scaled to the depth
+        where the object lies, which is measured from the map.
 
     Returns
     -------
     Dataset
         The ``stack``, along ``los_offset``, ``y_offset`` and ``x_offset`` in voxels; its central
-        ``spectrum``; that spectrum's ``baseline`` and ``error`` at random positions; and the
-        ``significance`` of its centre.
+        ``spectrum``; that spectrum's ``baseline``, from the means of the objects' channels; the
+        ``error`` of their difference; and the ``significance`` of its centre.
 
     Notes
     -----
@@ -110,27 +110,20 @@ def stack_on(
         dict(zip(OFFSETS, (2 * halves + 1).tolist(), strict=True)),
     )
     require_memory(32 * int(np.prod(2 * halves + 1)), "This stack", "Give a smaller size.")
-    shifts = _shifts(gridder.shape[1:], _SHIFTS, seed)
+    shifts = draw_shifts(gridder.shape[1:], voxels.shape[1], seed)
     given = [] if weights is None else [aligned.array(per_voxel(weights, cube, "weights"))]
-    gives = (
-        Output("kind " + " ".join(OFFSETS), sides | {"kind": 2}, summed_over="z"),
-        Output(
-            "kind shift los_offset",
-            {"kind": 2, "shift": _SHIFTS, OFFSETS[0]: sides[OFFSETS[0]]},
-            summed_over="z",
-        ),
-    )
+    slabs = blocks.slabs([*aligned.arrays, *given])
+    gives = Output("kind " + " ".join(OFFSETS), sides | {"kind": 2}, summed_over="z")
     step = Step(
-        functools.partial(_sums, aligned.names[0], halves),
-        ["z y x", "z", "axis object", "all_shifts pair"],
-        gives,
+        functools.partial(_sums, aligned.names[0], halves), ["z y x", "z", "axis object"], gives
     )
-    sums = step(
-        blocks.slabs([*aligned.arrays, *given]).arrays, np.arange(gridder.shape[0]), voxels, shifts
-    )
+    sums = step(slabs, np.arange(gridder.shape[0]), voxels)
+    null = null_sums(slabs, aligned.names[0], voxels, shifts, int(halves[0]))
     axes = [OFFSETS, OFFSETS[:1], OFFSETS[:1], OFFSETS[:1], ()]
     step = Step(
-        _statistics, [each.axes for each in gives], tuple(Output(" ".join(each)) for each in axes)
+        _statistics,
+        [gives.axes, "los_offset", "los_offset shift", "los_offset", "los_offset"],
+        tuple(Output(" ".join(each)) for each in axes),
     )
     variables = {
         name: (
@@ -138,10 +131,12 @@ def stack_on(
             values,
             {"long_name": text, "units": units_of(cube) if dims else "1"},
         )
-        for (name, text), dims, values in zip(_LONG_NAMES.items(), axes, step(*sums), strict=True)
+        for (name, text), dims, values in zip(
+            _LONG_NAMES.items(), axes, step(sums, *null), strict=True
+        )
     }
     coords = aligned.extra_coords(list(aligned.extra)) | _offsets(aligned, halves)
-    return xr.Dataset(variables, coords, {"n_objects": voxels.shape[1], "n_random": _SHIFTS})
+    return xr.Dataset(variables, coords, {"n_objects": voxels.shape[1], "n_random": len(shifts)})
 
 
 def _halves(size: Size, aligned: AlignedCubes) -> Numbers:
@@ -203,33 +198,18 @@ def _offsets(aligned: AlignedCubes, halves: Numbers) -> dict[Any, Any]:
     return coords
 
 
-def _shifts(shape: tuple[int, ...], count: int, seed: Seed) -> Numbers:
-    """Draw shifts across the sky, of at least a tenth of the field so as to leave the objects."""
-    shifts = stream(entropy_of(seed), _STREAM).integers(shape, size=(20 * count, 2))
-    is_far = (np.minimum(shifts, shape - shifts) > np.divide(shape, 10)).any(axis=1)
-    return shifts[np.argsort(~is_far, kind="stable")[:count]]
-
-
 def _sums(
-    name: str,
-    halves: Numbers,
-    cubes: list[Numbers],
-    channels: Numbers,
-    voxels: Numbers,
-    shifts: Numbers,
-) -> tuple[Numbers, Numbers]:
-    """Return a slab's sums of w T and of w: around the objects, and along shifted sightlines."""
-    values, *given = np.broadcast_arrays(*cubes)
+    name: str, halves: Numbers, cubes: list[Numbers], channels: Numbers, voxels: Numbers
+) -> Numbers:
+    """Return a slab's sums of w T and of w around the objects."""
+    values, *given = checked(cubes, name)
     *batch, _, ny, nx = values.shape
-    reject_infinities(values, name)
-    for each in given:
-        reject_bad_weights(each)
     sides, (along, up, across) = 2 * halves + 1, halves.tolist()
-    stack, random = np.zeros((*batch, 2, *sides)), np.zeros((*batch, 2, len(shifts), sides[0]))
+    stack = np.zeros((*batch, 2, *sides))
     first, last = np.searchsorted(voxels[0], [channels[0] - along, channels[-1] + along + 1])
     z, y, x = voxels[:, first:last] + np.c_[[along - channels[0], 0, 0]]
     for field in np.ndindex(*batch):
-        weights = np.where(np.isnan(values[field]), 0, np.fmax(given[0][field], 0) if given else 1)
+        weights = seen_weights(values[field], given[0][field] if given else None)
         # One complex array holds both sums, with the line of sight last so that spectra are runs.
         both = np.zeros(
             (ny + 2 * up, nx + 2 * across, len(channels) + 4 * along),
@@ -241,14 +221,8 @@ def _sums(
         inner.real, inner.imag = np.where(weights > 0, values[field], 0) * weights, weights
         windows = np.lib.stride_tricks.sliding_window_view(both, sides[[1, 2, 0]].tolist())
         total = _gathered(windows, y, x, z).transpose(2, 0, 1)
-        along_lines = functools.partial(_shifted, windows[..., up, across, :], y, x, z)
-        shifted = threads.each(along_lines, shifts)
-        stack[field], random[field] = (total.real, total.imag), (np.real(shifted), np.imag(shifted))
-    return stack, random
-
-
-def _shifted(lines: Numbers, y: Numbers, x: Numbers, z: Numbers, shift: Numbers) -> Numbers:
-    return _gathered(lines, (y + shift[0]) % lines.shape[0], (x + shift[1]) % lines.shape[1], z)
+        stack[field] = total.real, total.imag
+    return stack
 
 
 def _gathered(windows: Numbers, y: Numbers, x: Numbers, z: Numbers) -> Numbers:
@@ -259,16 +233,11 @@ def _gathered(windows: Numbers, y: Numbers, x: Numbers, z: Numbers) -> Numbers:
     return total
 
 
-def _statistics(sums: Numbers, random: Numbers) -> tuple[Numbers, ...]:
-    (top, weight), (tops, weights) = np.moveaxis(sums, -4, 0), np.moveaxis(random, -3, 0)
-    stack, middle = top / np.where(weight > 0, weight, np.nan), np.array(top.shape[-3:]) // 2
-    spectrum, own = (each[..., middle[1], middle[2]] for each in (stack, weight))
-    baseline = ratio_or_zero(tops.sum(axis=-2), weights.sum(axis=-2))
-    # A shifted catalogue meets more or less of the footprint, which scales its variance.
-    squares = weights * (ratio_or_zero(tops, weights) - baseline[..., None, :]) ** 2
-    count = np.count_nonzero(weights, axis=-2) - 1
-    error = np.sqrt(squares.sum(axis=-2) / np.where(own * count > 0, own * count, np.nan))
-    sigmas = (spectrum - baseline)[..., middle[0]] / np.where(error > 0, error, np.nan)[
-        ..., middle[0]
-    ]
-    return stack, spectrum, baseline, error, sigmas
+def _statistics(sums: Numbers, *parts: Numbers) -> tuple[Numbers, ...]:
+    null = Null(*parts)
+    top, weight = np.moveaxis(sums, -4, 0)
+    weight, (z, y, x) = np.where(weight > 0, weight, np.nan), np.array(top.shape[-3:]) // 2
+    stack, own = top / weight, weight[..., y, x]
+    spectrum, baseline, error = stack[..., y, x], null.means / own, np.sqrt(null.variance()) / own
+    sigmas = (spectrum - baseline) / np.where(error > 0, error, np.nan)
+    return stack, spectrum, baseline, error, sigmas[..., z]
