@@ -127,7 +127,8 @@ def marginalised(
         is_above = estimate.power[:, 0, 0] > explained
         own = pool.positive(left + ratio_or_zero(2 * error**2, scatter) * is_above, error)
         signal = explained + own + others * chance
-    power[:, 0, 0] = np.maximum(power[:, 0, 0], signal)
+    # Interlopers are what was measured beyond the signal, and not what a repair added.
+    power[:, 0, 0] = np.maximum(estimate.power[:, 0, 0] * (estimate.kind != "all"), signal)
     return prior._replace(power=power, signal=signal), np.array(
         [*map(pool.error, (error, of_slopes))]
     )
