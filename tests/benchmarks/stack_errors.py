@@ -9,7 +9,7 @@ from tests.spectra.regimes import REGIMES
 from xlim.cube.axes import find_axes
 from xlim.cube.voxels import from_voxels
 
-SIZE = (3, 1)
+SIZE, COUNT = (3, 1), 60
 
 
 class Found(NamedTuple):
@@ -27,7 +27,7 @@ def catalog_in(regime, count=240, clump=4):
     return from_voxels(regime.grid, find_axes(regime.grid), voxels)
 
 
-def measure(regime, count=100, amplitude=1.0, weighted=True):
+def measure(regime, count=COUNT, amplitude=1.0, weighted=True):
     """Stack both splits of ``count`` surveys. Each gives one p-value, so they are independent."""
     splits = regime.many(range(count), amplitude)[0]
     found = splits.lim.stack_on(
@@ -46,5 +46,5 @@ def run():
     print("A stack's scatter / error (KS p): signal and weights, signal alone, weights alone")
     for name, regime in REGIMES.items():
         cases = [(1, True), (1, False), (0, True)]
-        cells = [measure(regime(), 100, *case) for case in cases]
+        cells = [measure(regime(), COUNT, *case) for case in cases]
         print(f"{name:20}", *(f"{ratio:.2f} ({p:.2f})" for ratio, p in cells), sep="  ", flush=True)

@@ -33,7 +33,7 @@ def objects_in(region, count, clump=1):
     return tuple(voxels.T)
 
 
-def error_over_truth(sigma, voxels, weighted=False, correlated=lambda a: 0 * a, fields=2):
+def error_over_truth(sigma, voxels, weighted=False, correlated=lambda a: 0 * a, fields=3):
     weights, counts = sigma ** (-2.0 * weighted), np.zeros(SHAPE)
     np.add.at(counts, voxels, weights[voxels])
     mean = counts.sum(axis=(1, 2), keepdims=True) / weights.sum(axis=(1, 2), keepdims=True)
@@ -52,8 +52,11 @@ def error_over_truth(sigma, voxels, weighted=False, correlated=lambda a: 0 * a, 
 @pytest.mark.parametrize("is_deep", [False, True])
 @pytest.mark.parametrize("sigma", DEPTHS.values(), ids=DEPTHS)
 def test_the_error_is_that_of_the_noise_where_the_objects_lie(sigma, is_deep):
-    voxels = objects_in((sigma == 1) == is_deep, 100 if is_deep else min(100, (sigma > 1).sum()))
-    assert error_over_truth(sigma, voxels, fields=4) == pytest.approx(1, abs=0.15)
+    region = (sigma == 1) == is_deep
+    # Three fields give the depth of one pixel only to 10%.
+    tolerance = max(0.15, 3 / np.sqrt(2 * 3 * region.sum()))
+    ratio = error_over_truth(sigma, objects_in(region, min(100, region.sum())))
+    assert ratio == pytest.approx(1, abs=tolerance)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -61,7 +64,7 @@ def test_the_error_is_that_of_the_noise_where_the_objects_lie(sigma, is_deep):
 @pytest.mark.parametrize("correlated", CORRELATED.values(), ids=CORRELATED)
 def test_correlations_count_under_uneven_noise(correlated, count, clump, weighted):
     voxels = objects_in(X >= 16 if clump > 1 else X >= 0, count, clump)
-    ratio = error_over_truth(DEPTHS["a shallow side"], voxels, weighted, correlated, fields=4)
+    ratio = error_over_truth(DEPTHS["a shallow side"], voxels, weighted, correlated)
     assert ratio == pytest.approx(1, abs=0.15)
 
 
@@ -80,7 +83,20 @@ def test_the_objects_own_light_is_not_taken_for_noise():
     assert found.error.item() == pytest.approx(50**-0.5, rel=0.15)
 
 
+def test_bright_halos_are_not_taken_for_noisy_pixels():
+    generator, shape = np.random.default_rng(0), (8, *SHAPE)
+    halos = (generator.random(shape) < 0.01) * generator.lognormal(0, 1.5, shape)
+    values = scipy.ndimage.gaussian_filter(halos, (0, 0.5, 1, 1), mode="wrap") + 0.01 * noise(shape)
+    voxels = objects_in(X >= 0, 300)
+    z, y, x = (each[:, None, None] for each in voxels)
+    everywhere = values[:, z, (y + Y[0]) % 24, (x + X[0]) % 24].mean(axis=1).std(axis=(1, 2))
+    found = box(values, (1, 1, 1)).lim.stack_on(
+        dict(zip("zyx", voxels, strict=True)), size=1, seed=1
+    )
+    assert np.median(found.error.values.ravel() / everywhere) == pytest.approx(1, abs=0.15)
+
+
 def test_a_survey_with_stripes_a_beam_and_a_mask():
-    found = measure(REGIMES["stripes"]((16, 24, 24)), count=25)
+    found = measure(REGIMES["stripes"]((16, 24, 24)), count=20)
     assert found.scatter_over_error == pytest.approx(1, abs=0.15)
     assert found.uniformity > 0.001

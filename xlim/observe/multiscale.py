@@ -29,7 +29,10 @@ _HALF_TRUSTED = 3.5**2  # the chi-squared of one window
 _FALSE_VOIDS = 1e-3  # the chance that windows of one shape find a void where there is none
 _AT_AN_EDGE = 3  # counts for each axis, that an empty window must expect to extend a void
 _STEPS = 2  # for each shape of window
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 0.03  # a trust
+_SAMPLED = 48  # cells along an axis, that are enough for a median
+_LAG = 4  # channels, beyond which a line is not seen
+_FAINTEST = 1e-8
 _FEWEST = 1.0  # samples in an average window, below which it can tell nothing
 
 
@@ -127,36 +130,94 @@ def _voids(counts: Numbers, expected: Numbers) -> Numbers:
 
 
 def fit_mean(samples: Samples) -> Numbers:
-    """Return the local mean of values that are not negative. It is above 0."""
+    """Return the local mean of positive values."""
     count, sums, squares = samples
-    if not sums.any():
-        return np.ones(count.shape)
-    mean, windows = np.full(count.shape, sums.sum() / count.sum()), _windows(count)
-    for window in windows[-1:] + windows:  # single cells that stand far out would hide the rest
-        found = _summed(sums, window).clip(0)
-        sharing = ratio_or_zero(found**2, _summed(squares, window).clip(0))
+    mean = np.full(count.shape, sums.sum() / count.sum())
+    for window in _windows(count):
         for _ in range(_STEPS):
             # A window's own scatter discounts one outlier, and the pooled one a lack of them.
             own = (squares - 2 * mean * sums + count * mean**2).clip(0)
             pooled = (own / mean**2).sum() / count.sum() * count * mean**2
             variance = np.maximum(_summed(own, window), _summed(pooled, window))
             expected = _summed(count * mean, window)
-            excess, ratio = found - expected, ratio_or_zero(found, expected)
-            # Both grow with a large excess. If several values share it, its logarithm tells more.
-            in_logs = np.log(ratio.clip(1)) ** 2 * (sharing - 1).clip(0)
-            trust = _trust(excess, variance, window, in_logs)
+            excess = _summed(sums, window) - expected
+            trust = _trust(excess, variance, window)
             if trust.max() < _NEGLIGIBLE:
                 break
-            mean *= 1 + _spread(trust * (ratio - 1), window).clip(-0.99)
+            mean *= 1 + _spread(ratio_or_zero(trust * excess, expected), window).clip(-0.99)
     return mean
 
 
-def _trust(
-    excess: Numbers, variance: Numbers, window: Window, least: Numbers | float = 0
-) -> Numbers:
-    """Return t, for windows whose chi-squared is known to be at ``least`` so much."""
+def fit_variance(squares: Numbers, counts: Numbers, run: int | None = None) -> Numbers:
+    """Return the pattern of variance that lasts through all layers (layer, y, x), or a ``run``.
+
+    Each cell has the sum of the ``squares`` of some ``counts`` of values. The median over layers
+    ignores a bright source. The differences between layers give its error, whatever the beam.
+    """
+    pattern = np.ones((len(counts) if run else 1, *counts.shape[1:]))
+    windows = [(1, *each) for each in _windows(counts.max(axis=0))]
+    if run:  # each shape then costs a median for every layer
+        windows = [each for each in windows if each == _clipped((1, *[max(each)] * 2), counts)]
+    # A hot pixel would raise every window that holds it, so the plainest of those go first.
+    for window, caution in [(each, 9) for each in windows[-1:]] + [(each, 1) for each in windows]:
+        number = np.rint(_summed(counts, window))
+        number[number == 0] = np.nan
+        for _ in range(_STEPS):
+            excess, variance = _lasting(_summed(squares / pattern, window), number, run)
+            # The logarithm of a few squares has a long tail below, which a cube root has not.
+            roots = np.maximum(excess, 3 * np.expm1(excess.clip(max=0) / 3))
+            trust = _trust(roots, caution * variance, window)
+            if trust.max() < _NEGLIGIBLE:
+                break
+            # A median cannot see one layer drift from the rest, so none is let to.
+            pattern = median(_runs(pattern * np.exp(_spread(trust * excess, window)), run))[0]
+    return pattern
+
+
+def _lasting(squares: Numbers, number: Numbers, run: int | None) -> tuple[Numbers, Numbers]:
+    """Return the median over layers of each window's log variance, and that median's variance."""
+    layers = len(squares)
+    some = (slice(None), *(slice(None, None, n // _SAMPLED + 1) for n in squares.shape[1:]))
+    # The divisor is the median of a chi-squared (Wilson and Hilferty).
+    logs = np.log(
+        (squares / (number * (1 - 2 / (9 * number)) ** 3)).clip(_FAINTEST), dtype=np.float32
+    )
+    logs -= median(logs[some].reshape(layers, -1))[0][:, None, None]
+    steps = logs[some] - np.roll(logs[some], min(_LAG, layers // 2) if run else 1, axis=0)
+    pooled = np.nansum(steps**2) / (2 * max(1, np.isfinite(steps).sum()))
+    runs = _runs(logs, run)
+    excess, count = median(runs)
+    variance = np.fmax(pooled, 2 / np.fmax.reduce(number, axis=0)) * np.ones(excess.shape)
+    large = excess**2 > variance  # only these are worth a look at their own scatter
+    own = 1.48 * median(abs(runs[large] - excess[large, None]))[0]
+    variance[large] = np.maximum(variance[large], own**2)
+    # A median is noisier than a mean, and neighbouring channels may be alike.
+    variance = ratio_or_zero(variance * np.pi / (1 if run else 2), count)
+    return np.nan_to_num(excess) * (count > min(2, layers - 1)), variance
+
+
+def _runs(values: Numbers, run: int | None) -> Numbers:
+    """Put along a last axis the ``run`` of layers around each, or all the layers once."""
+    length = min(run or len(values), len(values))
+    runs = np.lib.stride_tricks.sliding_window_view(values, length, axis=0)
+    return runs[(np.arange(len(values)) - length // 2).clip(0, len(runs) - 1)] if run else runs
+
+
+def median(values: Numbers) -> tuple[Numbers, Numbers]:
+    """Return the median along the last axis, and the number of values that are not NaN."""
+    ordered = np.sort(values, axis=-1)
+    if not np.isnan(ordered[..., -1]).any():
+        length = values.shape[-1]
+        middle = (ordered[..., (length - 1) // 2] + ordered[..., length // 2]) / 2
+        return middle, np.full(middle.shape, length)
+    count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, n // 2, -1) for n in (count - 1, count))
+    return (low + high)[..., 0] / 2, count[..., 0]
+
+
+def _trust(excess: Numbers, variance: Numbers, window: Window) -> Numbers:
     is_used = variance > 1e-12 * variance.max()  # above the rounding of running sums
-    chi_squared = np.maximum(ratio_or_zero(excess**2, variance * is_used), least).clip(max=1e4)
+    chi_squared = ratio_or_zero(excess**2, variance * is_used)
     alone = 1 - 1 / (1 + np.square(np.square(np.square(chi_squared / _HALF_TRUSTED))))
     # Many small misfits count too: this is the share of their variance that is not noise.
     count = max(1, int(is_used.sum()))

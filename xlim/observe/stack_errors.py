@@ -95,7 +95,7 @@ def null_sums(slabs: Blocks, name: str, voxels: Numbers, shifts: Numbers, reach:
         Null(line, each_shift, line, line),
     )
     channels = np.arange(slabs.arrays[0].shape[-3])
-    return step(slabs, *fit_depth(slabs, name, voxels), channels, voxels, shifts)
+    return step(slabs, *fit_depth(slabs, name), channels, voxels, shifts)
 
 
 def _of_slab(
