@@ -27,6 +27,7 @@ BUDGET = THREADS * CUBE_BYTES  # which makes each channel a block
 AT_WORK = 3 * THREADS  # the blocks of one array that are being made or used
 ORDERS = 6
 CATALOG = {"ra": [170.1, 169.9], "dec": [52.3, 52.6], "z": [2.85, 2.83], "flux (Jy km/s)": [1, 2]}
+RANDOMS = {name: np.repeat(values, 2) for name, values in CATALOG.items()}
 BINS = {"bins": 3}
 
 
@@ -102,6 +103,9 @@ CHAINS = {
     "mean, coadd, spectrum": lambda f: weighted_spectrum(coadded(f.splits, f.split_sigma)),
     "coadd, lcb": lambda f: lcb(
         xlim.stack_tracers({"a": coadded(f.splits, f.sigma).intensity, "b": f.b})
+    ),
+    "catalogue with randoms": lambda f: f.a.lim.grid_catalog(
+        CATALOG, randoms=RANDOMS, method="cic"
     ),
     "mask, units, lcb": lambda f: lcb(f.two.where(f.weights > 1).lim.to_units("mK")),
     "noise, catalogue, lcb": lambda f: lcb(
