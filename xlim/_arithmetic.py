@@ -23,3 +23,8 @@ def filled(values: Numbers, known: Numbers, steps: tuple[float, ...] | None = No
         ~known, steps, return_distances=False, return_indices=True
     )
     return values[np.ravel_multi_index(tuple(nearest), known.shape).ravel()]
+
+
+def ramp(values: Numbers, start: float, end: float) -> Numbers:
+    """Return 0 up to ``start`` and 1 from ``end``, with no step between them."""
+    return np.clip((values - start) / (end - start), 0, 1)

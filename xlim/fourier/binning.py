@@ -104,6 +104,13 @@ class Binning:
         """Sum (n, k_z, rows, k_x, parts), which is overwritten, into flat bins: (n, bin)."""
         return self._folded_total(fold(values), rows)
 
+    def total_on_axis(self, values: Numbers) -> Numbers:
+        """Sum the modes (n, k_z) with k_perp = 0 into flat bins, leaving out k = 0."""
+        runs, width = _runs(self.grid, self.axes, range(1)), self.grid.shape[2] // 2 + 1
+        bins = runs.bins[runs.starts % width == 0][1:]
+        folded = fold(values.copy())[:, 1:]
+        return np.array([np.bincount(bins, each, self.size + 1)[:-1] for each in folded])
+
     def spread(self, table: Numbers, rows: range) -> Numbers:
         """Give each folded mode its bin's entry of ``table``, or the last if it is in none."""
         runs = _runs(self.grid, self.axes, rows)

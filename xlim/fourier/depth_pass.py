@@ -17,7 +17,7 @@ from xlim._types import Numbers, Place
 from xlim.compute import threads
 from xlim.fourier.binning import Binning
 from xlim.fourier.grid import scale
-from xlim.fourier.products import Products
+from xlim.fourier.products import AllPairs, DisjointPairs, Products
 
 Finish = Callable[[Numbers], Numbers] | None
 # Turns one column of a filter's table into folded gains for some rows, as `Binning.spread` does.
@@ -44,15 +44,59 @@ def reduce(
     ``keep`` leaves the finished transform in ``modes``.
     """
 
+    def binned(parts: Numbers, tile: Tile) -> list[Numbers]:
+        return [binning.total(each, tile.rows) for each in products(parts)]
+
+    return _summed(binned, modes, rows, (len(products), binning.size), finish, keep)
+
+
+def reduce_with_moments(
+    modes: Numbers,
+    rows: Numbers,
+    plane_weights: Numbers,
+    *,
+    finish: Finish,
+    binning: Binning,
+    products: AllPairs | DisjointPairs,
+    keep: bool,
+) -> Numbers:
+    """Do as `reduce`, and add the sums of the fourth moments: of all modes, and at k_perp = 0.
+
+    In those, a mode whose k_z, k_y or k_x is 0 counts by its ``plane_weights`` (..., 3).
+    """
+
+    def binned(parts: Numbers, tile: Tile) -> list[Numbers]:
+        # Adding the real and imaginary parts first halves the work of binning them.
+        stacks = [np.add(each[..., :1], each[..., 1:], dtype=float) for each in products(parts)]
+        moments, (of_z, of_y, of_x) = products.of_powers(stacks[-1]), plane_weights[tile.field]
+        moments[:, 0] *= of_z
+        moments[:, :, :, 0] *= of_x
+        on_axis = np.zeros((len(moments), binning.size))
+        if tile.rows.start == 0:
+            moments[:, :, 0] *= of_y
+            on_axis = binning.total_on_axis(moments[:, :, 0, 0, 0])
+        return [*(binning.total(each, tile.rows) for each in (*stacks, moments)), on_axis]
+
+    shape = len(products) + 2 * products.n_moments, binning.size
+    return _summed(binned, modes, rows, shape, finish, keep)
+
+
+def _summed(
+    binned: Callable[[Numbers, Tile], list[Numbers]],
+    modes: Numbers,
+    rows: Numbers,
+    shape: tuple[int, int],
+    finish: Finish,
+    keep: bool,
+) -> Numbers:
     def work(tile: Tile) -> Numbers:
         values = finish(modes[tile.place]) if finish else modes[tile.place].copy()
         if finish and keep:
             modes[tile.place] = values
         # Re(a conj(b)) is the sum of the real parts' product and the imaginary parts'.
-        parts = values[..., None].view(values.real.dtype)
-        return np.concatenate([binning.total(each, tile.rows) for each in products(parts)])
+        return np.concatenate(binned(values[..., None].view(values.real.dtype), tile))
 
-    tiles, sums = _tiles(modes, rows), np.zeros((*modes.shape[:-4], len(products), binning.size))
+    tiles, sums = _tiles(modes, rows), np.zeros((*modes.shape[:-4], *shape))
     for tile, part in zip(tiles, threads.each(work, tiles), strict=True):
         sums[tile.field] += part
     return sums

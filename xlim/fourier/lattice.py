@@ -19,43 +19,36 @@ _SIDE, _SIDE_OF_DEEP_CUBES, _DEEP = 16, 10, 128
 class Lattice(NamedTuple):
     """Values and weights (..., cube, z, 2, y, x), at each point and at its diagonal neighbour.
 
-    Both are 0 where a voxel is unobserved.
+    Both are 0 where a voxel is unobserved. A cube's mirror image is sampled in the same pixels.
     """
 
     values: Array
     weights: Array
 
     def joint(self) -> Lattice:
-        """Give every cube of one field the geometric mean of the weights."""
-        weights = functools.reduce(np.multiply, self.weights ** (1 / len(self.weights)))
+        """Give every cube the geometric mean of the weights."""
+        weights = (self.weights ** (1 / self.weights.shape[-5])).prod(axis=-5, keepdims=True)
         return Lattice(self.values * (weights > 0), np.broadcast_to(weights, self.values.shape))
 
 
 def lattice_of(slabs: Blocks) -> Lattice:
     """Sample slabs of `Maps`."""
     maps: Maps = slabs.arrays
-    rows, columns = (
-        len(range(n)[cut]) for n, cut in zip(maps.shape[-2:], _cuts(maps.shape), strict=True)
-    )
+    _, rows, columns = _pixels(maps.shape[-3:]).shape
     sizes = {"cube": len(maps.values), "pair": 2, "row": rows, "column": columns}
     each = Output("cube z pair row column", sizes, maps.dtype)
-    return Step(functools.partial(sampled, shape=maps.shape), ["z y x"], Lattice(each, each))(slabs)
+    return Step(functools.partial(sampled, shape=maps.shape[-3:]), ["z y x"], Lattice(each, each))(
+        slabs
+    )
 
 
 def sampled(maps: Maps, shape: tuple[int, ...]) -> Lattice:
     """Sample some channels of cubes of this whole ``shape``."""
-    cuts = _cuts(shape)
-    moved = [
-        slice(c.start + (n > 1), c.stop + (n > 1), c.step)
-        for c, n in zip(cuts, shape[-2:], strict=True)
-    ]
-    maps = maps.broadcast()
+    maps, (rows, columns) = maps.broadcast(), np.divmod(_pixels(shape), shape[-1])
 
     def sample(number: int) -> Lattice:
         values, *given = (
-            np.stack([part[number][..., *cuts], part[number][..., *moved]], -3, dtype=maps.dtype)
-            for part in maps
-            if part
+            part[number][..., rows, columns].astype(maps.dtype, "C") for part in maps if part
         )
         weights = given[0] if given else values.dtype.type(1)
         seen = np.isfinite(values) & (weights > 0)
@@ -73,7 +66,16 @@ def in_own_units(values: Numbers) -> tuple[Numbers, Numbers]:
     return (flat / peaks[:, None]).reshape(values.shape), peaks.astype(float)
 
 
-def _cuts(shape: tuple[int, ...]) -> list[slice]:
-    side = _SIDE_OF_DEEP_CUBES if shape[-3] > _DEEP else _SIDE
-    steps = [(max(1, n - 1), max(2, -(-n // side))) for n in shape[-2:]]
-    return [slice((length - 1) % step // 2, length, step) for length, step in steps]
+@functools.lru_cache(maxsize=16)
+def _pixels(shape: tuple[int, ...]) -> Numbers:
+    """Return the flat pixels (2, row, column) of the points, and of their inward neighbours."""
+    side = _SIDE_OF_DEEP_CUBES if shape[0] > _DEEP else _SIDE
+    rows, columns = (_mirrored_pairs(n, side) for n in shape[1:])
+    return rows[:, :, None] * shape[2] + columns[:, None]
+
+
+def _mirrored_pairs(length: int, side: int) -> Numbers:
+    count = max(1, min(side, length // 2) // 2)
+    first = ((np.arange(count) + 0.5) * (length // 2) / count - 0.5).astype(int)
+    half = np.array([first, first + 1]).clip(0, length - 1)
+    return np.hstack([half, length - 1 - half[:, ::-1]])

@@ -6,6 +6,7 @@ bins, and `Modes.combine` mixes the modes with a table of gains.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -19,7 +20,7 @@ from xlim.fourier import checksum, depth_pass, sky_pass
 from xlim.fourier.binning import Binning
 from xlim.fourier.fft import complex_type
 from xlim.fourier.grid import Grid, ModeFunction
-from xlim.fourier.products import Products
+from xlim.fourier.products import AllPairs, DisjointPairs, Products
 from xlim.fourier.transform import FlatBox, Transform
 from xlim.fourier.weighting import Maps, Overlaps, Sums, WindowSums
 
@@ -36,18 +37,35 @@ class Pencils:
 
         Set ``keep`` if the modes will be used again, which in memory saves finishing them twice.
         """
+        kernel = partial(depth_pass.reduce, binning=binning, products=products)
+        return self._summed(kernel, {"product": len(products), "bin": binning.size}, keep)
+
+    def reduce_with_moments(
+        self,
+        binning: Binning,
+        products: AllPairs | DisjointPairs,
+        plane_weights: Array,
+        *,
+        keep: bool = False,
+    ) -> list[Array]:
+        """Return the three sums of `depth_pass.reduce_with_moments`."""
+        kernel = partial(depth_pass.reduce_with_moments, binning=binning, products=products)
+        ends = np.cumsum([0, len(products), products.n_moments, products.n_moments]).tolist()
+        sums = self._summed(kernel, {"product": ends[-1], "bin": binning.size}, keep, plane_weights)
+        return [sums[..., start:end, :] for start, end in itertools.pairwise(ends)]
+
+    def _summed(
+        self, kernel: Callable[..., Numbers], sizes: dict[str, int], keep: bool, *weights: Array
+    ) -> Array:
         modes = self.pencils.arrays
         keep = keep and may_overwrite(modes) and modes.shape[-3] == self._transform.grid.shape[0]
-        kernel = partial(
-            depth_pass.reduce, finish=self._finish, binning=binning, products=products, keep=keep
-        )
-        sums = Output(
-            "product bin", {"product": len(products), "bin": binning.size}, summed_over="k_y"
+        step = Step(
+            partial(kernel, finish=self._finish, keep=keep),
+            ["cube z k_y k_x", "k_y", *["axis"] * len(weights)],
+            Output("product bin", sizes, summed_over="k_y"),
         )
         self._finish = None if keep else self._finish
-        return Step(kernel, ["cube z k_y k_x", "k_y"], sums)(
-            self.pencils, np.arange(modes.shape[-2])
-        )
+        return step(self.pencils, np.arange(modes.shape[-2]), *weights)
 
 
 class Modes(Pencils):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,6 +31,21 @@ class AllPairs:
             yield stack[first] * stack[first + 1 :]
         yield np.square(stack, out=stack)
 
+    @property
+    def n_moments(self) -> int:
+        return len(self)
+
+    def of_powers(self, powers: Numbers) -> Numbers:
+        """Return the same products of a stack of powers: the fourth moments."""
+        rows, columns = np.triu_indices(self.count, 1)
+        squares = np.square(powers)
+        return np.concatenate([powers[rows] * powers[columns], squares]) if rows.size else squares
+
+    def from_matrix(self, matrix: Numbers) -> Numbers:
+        """Rearrange (..., i, j) as (..., product)."""
+        rows, columns = np.hstack([np.triu_indices(self.count, 1), np.diag_indices(self.count)])
+        return matrix[..., rows, columns]
+
     def as_matrix(self, sums: Numbers) -> Numbers:
         """Rearrange (..., product, bin) as (..., bin, i, j)."""
         rows, columns = np.triu_indices(self.count, 1)
@@ -47,6 +63,7 @@ class DisjointPairs:
     """
 
     shape: tuple[int, ...]
+    n_moments: ClassVar[int] = 1
 
     def __len__(self) -> int:
         return 1 + int(np.prod(self.shape))
@@ -58,14 +75,21 @@ class DisjointPairs:
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
         stack = _squarable(stack, [stack.max()])
+        yield self._over_pairs(stack)
+        yield stack  # squared by now
+
+    def _over_pairs(self, stack: Numbers) -> Numbers:
         sums = [(stack.reshape(*self.shape, -1), (-1) ** len(self.shape))]
         for axis in range(len(self.shape)):
             sums += [(each.sum(axis, keepdims=True), -sign) for each, sign in sums]
         total = np.zeros(stack[0].size, stack.dtype)
         for each, sign in sums:
             total += sign * np.square(each, out=each).reshape(-1, total.size).sum(axis=0)
-        yield total.reshape(stack[:1].shape)
-        yield stack  # squared by now
+        return total.reshape(stack[:1].shape)
+
+    def of_powers(self, powers: Numbers) -> Numbers:
+        """Return the first product of a stack of powers: the fourth moment."""
+        return self._over_pairs(powers.copy())
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, sa
 from xlim.inference.likelihood import BinCovariance, GaussianLikelihood
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors.jackknife import samples_in
+from xlim.spectra.layout import EFFECTIVE_COUNTS
 from xlim.spectra.pairs import ModeVariance
 from xlim.spectra.per_bin import in_same_setup, stage_of
 
@@ -41,13 +42,18 @@ class FittedBins:
                 "noise_power out."
             )
         self._spectrum, variance = spectrum, ModeVariance.of(estimator)
+        splits, pairs = (
+            spectrum.variables.get(name, xr.Variable((), equal))
+            for name, equal in zip(EFFECTIVE_COUNTS, variance, strict=False)
+        )
+        power, total = spectrum["power"].variable, _total(spectrum, splits, pairs, variance.is_auto)
         self._used = bins_within(spectrum, k_range).transpose(*dims).values
         noise = self._in_bins(0.0 if noise_power is None else noise_power, "noise_power", True)
         covariance, others = _covariance(spectrum)
         self._inputs = [
             *(
                 (each, dims)
-                for each in (spectrum["power"].variable, noise, _total(spectrum, variance))
+                for each in (power, noise, total, splits + 0 * power, pairs + 0 * power)
             ),
             (covariance, (*dims, *others)),
         ]
@@ -97,6 +103,8 @@ def _likelihood(
     power: Numbers,
     noise: Numbers,
     total: Numbers,
+    splits: Numbers,
+    pairs: Numbers,
     covariance: Numbers,
 ) -> tuple[GaussianLikelihood, Numbers]:
     used = used & np.isfinite(power - noise).ravel()
@@ -106,7 +114,10 @@ def _likelihood(
         matrix = np.diag(covariance.ravel()[used])
     else:
         matrix = covariance.reshape(used.size, -1)[np.ix_(used, used)]
-    power, noise, total = (each.ravel()[used] for each in (power, noise, total))
+    power, noise, total, splits, pairs = (
+        v.ravel()[used] for v in (power, noise, total, splits, pairs)
+    )
+    rescale = rescale and ModeVariance(splits, pairs, rescale.is_auto)
     likelihood = GaussianLikelihood(power - noise, total, BinCovariance(matrix, n_samples), rescale)
     if rescale:
         diagnostics.check_stated_noise(power, likelihood.error, noise, "the map")
@@ -169,15 +180,17 @@ def _covariance(spectrum: xr.Dataset) -> tuple[xr.Variable, tuple[str, ...]]:
         raise ValueError(f"bin_covariance lacks some of the bins along {list(picks)}.") from None
 
 
-def _total(spectrum: xr.Dataset, variance_of: ModeVariance) -> xr.Variable:
+def _total(
+    spectrum: xr.Dataset, splits: xr.Variable, pairs: xr.Variable, is_auto: bool
+) -> xr.Variable:
     """Return one map's signal and noise. Without it, solve the error of a mode count for it."""
     if "total_power" in spectrum:
         return spectrum["total_power"].variable
-    power, (splits, pairs) = spectrum["power"].variable, variance_of
+    power = spectrum["power"].variable
     variance = (
         spectrum["error"].variable ** 2 * spectrum.get("n_modes", xr.DataArray(1e12)).variable
     )
-    if variance_of.is_auto:
+    if is_auto:
         # Uneven weights raise every bin's error alike. Subtracted noise does not.
         ratio, dims = power / variance.where(variance > 0) ** 0.5, bin_dims(spectrum)
         is_raw = ratio.min(dims) > _ALIKE * ratio.max(dims)

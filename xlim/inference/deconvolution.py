@@ -19,7 +19,7 @@ from xlim.models.noise import Noise
 from xlim.models.response import Response
 from xlim.models.tables import opened
 from xlim.spectra.errors._method import ErrorMethod
-from xlim.spectra.layout import BinErrors
+from xlim.spectra.layout import EFFECTIVE_COUNTS, BinErrors
 from xlim.spectra.measurement import Measurement
 
 _LEAST_SURVIVAL = 0.05
@@ -53,12 +53,13 @@ def deconvolved(
         ["band bin", "bin", "bin", "bin", "bin other"],
         (one, one, two),
     )
-    pseudo_power = whole.counted(modes).power
+    counted = whole.counted(modes)._asdict()
     power, total, covariance = step(
-        coupling, pseudo_power, noise_bias, errors.total, errors.covariance
+        coupling, counted["power"], noise_bias, errors.total, errors.covariance
     )
     setup = dataclasses.replace(response.setup, stage="band powers")
-    result = measurement.labelled({"power": power}, modes.window, setup)
+    counts = {name: counted[name][..., inner] for name in EFFECTIVE_COUNTS if name in counted}
+    result = measurement.labelled({"power": power, **counts}, modes.window, setup)
     result = asked.with_errors(result, BinErrors(covariance, total, errors.volume))
     result["survival"] = (
         asked.binning.dims,

@@ -21,6 +21,10 @@ from xlim.fourier.binning import Binning
 from xlim.models.averaging import grid_attrs
 
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
+EFFECTIVE_COUNTS = {
+    "effective_splits": "equal splits that would give this variance",
+    "effective_pairs": "pairs of equal splits that would give this variance",
+}
 
 
 class BinErrors(NamedTuple):
@@ -66,7 +70,9 @@ class SpectrumLayout:
             name: xr.Variable(
                 (*self.kept, *binning.dims, *more),
                 values.reshape(*values.shape[:n], *binning.shape, *values.shape[n + 1 :]),
-                unit | {"long_name": _LONG_NAMES[name]},
+                unit | {"long_name": _LONG_NAMES[name]}
+                if name in _LONG_NAMES
+                else {"units": "1", "long_name": EFFECTIVE_COUNTS[name]},
             )
             for name, values in arrays.items()
         }

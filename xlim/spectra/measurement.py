@@ -24,7 +24,7 @@ from xlim.fourier import checksum, weighting
 from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
 from xlim.fourier.modes import Modes, Pencils, channel_sums
-from xlim.fourier.products import DisjointPairs, Plain
+from xlim.fourier.products import Plain
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps, Sums, WindowSums
 from xlim.fourier.windowed import Window
@@ -34,7 +34,7 @@ from xlim.models.window_signature import WindowSignature, signature_attrs, signa
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
-from xlim.spectra.mode_counting import Spectrum, finite, pair_spectra, split_spectra
+from xlim.spectra.mode_counting import Spectrum, SplitSpectrum, finite, pair_spectra, split_spectra
 from xlim.spectra.multipoles import as_multipoles, orders_of, whole_shells
 from xlim.spectra.pairs import FieldPairs
 
@@ -163,10 +163,10 @@ class Measurement:
         )
         return as_multipoles(result, sums_of, overlap, self.pairing, self.layout, [*self.orders])
 
-    def counted(self, modes: Modes, warns: bool = False) -> Spectrum:
+    def counted(self, modes: Modes, warns: bool = False) -> Spectrum | SplitSpectrum:
         """Return the power of the measurement's modes, with the errors of a mode count."""
         if self.pairing.kind == "split":
-            return split_spectra(self.layout, modes, DisjointPairs(self.pairing.shape))
+            return split_spectra(self.layout, modes, self.pairing)
         return pair_spectra(self.layout, modes, warns=warns).pair(0, -1)
 
     def multipole_sums(self, modes: Pencils, products: Plain, order: int) -> Array:
@@ -277,7 +277,7 @@ def _as_power(
     """Return the covariance of the bins and their total power, from those of the sums."""
     scale, total = (
         pairing.normalisation(binning, overlap),
-        pairing.signal_and_total(sums, overlap)[1],
+        pairing.total_power(sums, overlap),
     )
     return scale[..., :, None] * covariance * scale[..., None, :], scale * total
 

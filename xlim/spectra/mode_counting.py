@@ -1,11 +1,18 @@
-"""Spectra with the Gaussian error of a count of modes, which is ``errors="modes"``."""
+"""Spectra with the Gaussian error of a count of modes, which is ``errors="modes"``.
+
+This is the cheap form of the window covariance, in `errors.window`. Both sum one variance over a
+bin's modes, that of `FieldPairs.variance_terms` and `unequal_modes`, and dilute it by the window's
+correlation R(d). Here R is taken only at no separation and at the next voxel, and as flat beyond.
+So the bins are uncorrelated, and one that is narrower than the window function has too large an
+error.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,10 +22,13 @@ from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import Binning
 from xlim.fourier.checks import no_data
+from xlim.fourier.lattice import lattice_of
 from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, DisjointPairs
 from xlim.fourier.weighting import Overlaps
 from xlim.spectra.layout import SpectrumLayout
+from xlim.spectra.pairs import FieldPairs
+from xlim.spectra.unequal_modes import FourthMoments, variance_factor, with_fourth_moments
 from xlim.spectra.unevenness import Unevenness, unevenness_of
 
 
@@ -32,6 +42,18 @@ class Spectrum(NamedTuple):
         return Spectrum(self.power[..., i, j], self.error[..., i, j])
 
 
+class SplitSpectrum(NamedTuple):
+    """The same for splits, with the numbers of equal ones that would have the same variance."""
+
+    power: Array
+    error: Array
+    effective_splits: Array
+    effective_pairs: Array
+
+
+Result = TypeVar("Result", Spectrum, SplitSpectrum)
+
+
 def pair_spectra(
     layout: SpectrumLayout, modes: Modes, *, without_offsets: bool = False, warns: bool = False
 ) -> Spectrum:
@@ -41,49 +63,69 @@ def pair_spectra(
     different flagged channels.
     """
     names = layout.aligned.names
-    sums = modes.reduce(layout.binning, AllPairs(len(names)), keep=without_offsets)
-    uneven = unevenness_of(modes, without_offsets=without_offsets, flagged=names if warns else ())
     kernel = functools.partial(_pair_statistics, names=names)
-    return _counted(layout, kernel, sums, modes, uneven, "bin i j")
+    sums = _summed(layout, modes, AllPairs(len(names)), without_offsets, names if warns else ())
+    return _counted(layout, kernel, sums, modes, Spectrum(Output("bin i j"), Output("bin i j")))
 
 
-def split_spectra(layout: SpectrumLayout, modes: Modes, pairs: DisjointPairs) -> Spectrum:
+def split_spectra(layout: SpectrumLayout, modes: Modes, pairing: FieldPairs) -> SplitSpectrum:
     """Return the mean spectrum of pairs of splits: (*kept, bin)."""
-    sums, uneven = modes.reduce(layout.binning, pairs), unevenness_of(modes, without_offsets=False)
-    kernel = functools.partial(_split_statistics, pairs=pairs, name=layout.aligned.names[0])
-    return _counted(layout, kernel, sums, modes, uneven, "bin")
+    kernel = functools.partial(_split_statistics, pairing=pairing, name=layout.aligned.names[0])
+    gives = SplitSpectrum(*[Output("bin")] * len(SplitSpectrum._fields))
+    return _counted(layout, kernel, _summed(layout, modes, pairing.products), modes, gives)
+
+
+class _Sums(NamedTuple):
+    """What is measured of each field, or of those that are pooled."""
+
+    products: Array
+    fourth_moments: Array  # each field's times its own dilution
+    uneven: Unevenness
+
+
+def _summed(
+    layout: SpectrumLayout,
+    modes: Modes,
+    products: AllPairs | DisjointPairs,
+    keep: bool = False,
+    flagged: Sequence[str] = (),
+) -> _Sums:
+    lattice = lattice_of(modes.slabs)
+    windows = (lattice.joint() if modes.joint else lattice).weights
+    sums, moments = with_fourth_moments(modes, layout.binning, products, windows, keep=keep)
+    kernel = functools.partial(_diluted, products, layout.binning.grid.size)
+    step = Step(kernel, ["moment bin"] * 2 + ["any bin"] * 2 + ["i j"], Output("moment bin"))
+    moments = step(*moments, modes.overlaps)
+    typical = (layout.pool(v) / layout.n_fields for v in unevenness_of(lattice, modes, flagged))
+    return _Sums(layout.pool(sums), layout.pool(moments), Unevenness(*typical))
 
 
 def _counted(
     layout: SpectrumLayout,
-    statistics: Callable[..., Spectrum],
-    sums: Array,
+    statistics: Callable[..., Result],
+    sums: _Sums,
     modes: Modes,
-    uneven: Unevenness,
-    axes: str,
-) -> Spectrum:
-    bound = functools.partial(statistics, binning=layout.binning, n_fields=layout.n_fields)
-    takes = ["product bin", "i j", "i", "i j", "lag i j", "i"]
-    step = Step(functools.partial(_regrouped, bound), takes, Spectrum(Output(axes), Output(axes)))
-    typical = (layout.pool(each) / layout.n_fields for each in uneven)
-    power, error = step(layout.pool(sums), mapped(layout.pool, modes.overlaps), *typical)
-    return Spectrum(power, error / math.sqrt(layout.aligned.sky.cells_per_sample))
+    gives: Result,
+) -> Result:
+    bound = functools.partial(statistics, binning=layout.binning)
+    takes = ["product bin", "moment bin", "i j", "i", "i j", "lag i j"]
+    step = Step(functools.partial(_regrouped, bound), takes, gives)
+    found: Result = step(*sums[:2], mapped(layout.pool, modes.overlaps), *sums.uneven)
+    return found._replace(error=found.error / math.sqrt(layout.aligned.sky.cells_per_sample))
 
 
 def _regrouped(
-    kernel: Callable[..., Spectrum], sums: Numbers, overlaps: Overlaps, *uneven: Numbers
-) -> Spectrum:
-    return kernel(sums, overlaps, Unevenness(*uneven))
+    kernel: Callable[..., Result],
+    sums: Numbers,
+    moments: Numbers,
+    overlaps: Overlaps,
+    *uneven: Numbers,
+) -> Result:
+    return kernel(_Sums(finite(sums), moments, Unevenness(*uneven)), overlaps)
 
 
 def _pair_statistics(
-    sums: Numbers,
-    overlaps: Overlaps,
-    uneven: Unevenness,
-    *,
-    n_fields: int,
-    binning: Binning,
-    names: Sequence[str],
+    sums: _Sums, overlaps: Overlaps, *, binning: Binning, names: Sequence[str]
 ) -> Spectrum:
     """Return every auto and cross spectrum, from the sums of `AllPairs`.
 
@@ -92,69 +134,83 @@ def _pair_statistics(
     with the corrections of `Unevenness`.
     """
     _require_overlap(overlaps.weights, names)
-    overlaps = Overlaps(*(each[..., None, :, :] for each in overlaps))
-    counts, matrix = _counts(binning)[:, None, None], AllPairs(len(names)).as_matrix(finite(sums))
+    overlaps, uneven = Overlaps(*(each[..., None, :, :] for each in overlaps)), sums.uneven
+    matrix, moments = map(AllPairs(len(names)).as_matrix, sums[:2])
+    counts = _counts(binning)[:, None, None]
     power = matrix * binning.grid.voxel_volume / (counts * overlaps.weights)
+    # Uneven weights leave fewer independent modes, and pooled fields more.
+    concentration = _pair_concentration(overlaps)
+    dilution = binning.grid.size * concentration * _of_autos(overlaps.weights) / overlaps.weights**2
+    white = np.minimum(uneven.noise[..., None, :] * binning.grid.voxel_volume, _autos(power))
+    of_noise = (1 + np.eye(len(names))) * _outer(white) * (uneven.excess[..., None, :, :] - 1)
+    variance = (_of_autos(power) + power**2 + of_noise) * dilution / counts
+    smooth = binning.grid.size * concentration * (_of_autos(matrix) + matrix**2) / counts
+    by_bin = (np.moveaxis(each, -3, -1) for each in (moments, smooth, counts / (2 * dilution)))
+    factor = np.moveaxis(variance_factor(*by_bin), -1, -3)
+    return Spectrum(power, np.sqrt(variance * factor * uneven.rough_factor(binning)))
+
+
+def _split_statistics(
+    sums: _Sums,
+    overlaps: Overlaps,
+    *,
+    binning: Binning,
+    pairing: FieldPairs,
+    name: str,
+) -> SplitSpectrum:
+    """Return the mean cross spectrum of splits, from the sums of `DisjointPairs`.
+
+    The dilution holds how far the splits' weights overlap, so the variance of a mode takes them to
+    have one pattern.
+    """
+    used, counts, uneven = pairing.used, _counts(binning), sums.uneven
+    overlap, own = pairing.over_pairs(overlaps.weights)[..., None], _autos(overlaps.weights)
+    if not (overlap > 0).all():
+        raise ValueError(f"{name} has no pair of splits with data in the same voxels.")
+    products = sums.products * binning.grid.voxel_volume / (counts * overlap[..., None])
+    power, alike = products[..., 0, :], np.sqrt(_outer(own))
+    signal = power.clip(0)
+    noise = (products[..., 1:, :] - (own / overlap)[..., None] * signal[..., None, :]).clip(0)
+    variance = pairing.variance_terms(products, alike)(
+        signal * pairing.over_pairs(alike)[..., None] / overlap
+    )
+    variance += (noise * ((used * (uneven.excess - 1)) @ noise)).sum(axis=-2)
+    concentration = _split_concentration(used, overlaps)[..., None]
+    independent = counts / (2 * binning.grid.size * concentration)
+    smooth = pairing.fourth_moment(sums.products, overlaps.weights) / (2 * independent)
+    variance *= variance_factor(sums.fourth_moments[..., 0, :], smooth, independent)
+    variance *= pairing.over_pairs(uneven.rough_factor(binning)) / used.sum()
+    equal, _ = pairing.variance_terms(products, overlaps.weights).as_equal_splits()
+    return SplitSpectrum(power, np.sqrt(variance / independent), *equal[:2])
+
+
+def _diluted(products: AllPairs | DisjointPairs, voxels: int, *arrays: Any) -> Numbers:
+    moments, overlaps = FourthMoments(*arrays[:-1]), arrays[-1]
+    if isinstance(products, DisjointPairs):
+        concentration = _split_concentration(products.used(), overlaps)[..., None]
+    else:
+        concentration = products.from_matrix(_pair_concentration(overlaps))
+    return moments.diluted(voxels * concentration[..., None])
+
+
+def _pair_concentration(overlaps: Overlaps) -> Numbers:
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> + 2 <a b>^2.
-    concentration = _concentration(
+    return _concentration(
         ratio_or_zero(overlaps.observed, _of_autos(overlaps.observed)),
         ratio_or_zero(overlaps.squared_values, _of_autos(overlaps.values) + 2 * overlaps.values**2),
         ratio_or_zero(overlaps.squared_weights, _of_autos(overlaps.weights)),
     )
-    # Uneven weights leave fewer independent modes, and pooled fields more.
-    dilution = binning.grid.size * concentration * _of_autos(overlaps.weights) / overlaps.weights**2
-    white = np.minimum(uneven.noise[..., None, :] * binning.grid.voxel_volume, _autos(power))
-    twice = 1 + np.eye(len(names))
-    of_noise = twice * _outer(white) * (uneven.excess[..., None, :, :] - 1)
-    variance = (_of_autos(power) + power**2 + of_noise) * dilution / counts
-    variance = variance * uneven.rough_factor(binning)
-    return Spectrum(power, np.sqrt(variance + twice * uneven.offset_variance(binning) / n_fields))
 
 
-def _split_statistics(
-    sums: Numbers,
-    overlaps: Overlaps,
-    uneven: Unevenness,
-    *,
-    binning: Binning,
-    pairs: DisjointPairs,
-    n_fields: int,
-    name: str,
-) -> Spectrum:
-    """Return the mean cross spectrum of splits, from the sums of `DisjointPairs`.
+def _split_concentration(used: Numbers, overlaps: Overlaps) -> Numbers:
+    def ratio(squared: Numbers, plain: Numbers) -> Numbers:
+        return ratio_or_zero(*((used * v).sum(axis=(-2, -1)) for v in (squared, _of_autos(plain))))
 
-    With a common signal S, noise N_i and rms weight u_i in each split, and A marking the pairs
-    that are used, one mode's variance is S^2 (u'Au)^2 + 2 S sum N_i (Au)_i^2 + N'AN.
-    """
-    used, counts, voxels = pairs.used(), _counts(binning), binning.grid.size * n_fields
-
-    def over_pairs(matrix: Numbers) -> Numbers:
-        return (used * matrix).sum(axis=(-2, -1))[..., None]
-
-    overlap = over_pairs(overlaps.weights)
-    if not (overlap > 0).all():
-        raise ValueError(f"{name} has no pair of splits with data in the same voxels.")
-    weighted = finite(sums) * binning.grid.voxel_volume / (counts * voxels)
-    crosses, autos = weighted[..., 0, :], weighted[..., 1:, :]
-    power = crosses * voxels / overlap
-    signal, rms = power.clip(0), np.sqrt(_autos(overlaps.weights) / voxels)[..., None]
-    noise = (autos - signal[..., None, :] * rms**2).clip(0)
-    variance = (
-        (signal * (rms * (used @ rms)).sum(axis=-2)) ** 2
-        + 2 * signal * (noise * (used @ rms) ** 2).sum(axis=-2)
-        + (noise * ((used * uneven.excess) @ noise)).sum(axis=-2)
+    return _concentration(
+        ratio(overlaps.observed, overlaps.observed),
+        ratio(overlaps.squared_values, overlaps.values),
+        ratio(overlaps.squared_weights, overlaps.weights),
     )
-    concentration = _concentration(
-        ratio_or_zero(over_pairs(overlaps.observed), over_pairs(_of_autos(overlaps.observed))),
-        ratio_or_zero(over_pairs(overlaps.squared_values), over_pairs(_of_autos(overlaps.values))),
-        ratio_or_zero(
-            over_pairs(overlaps.squared_weights), over_pairs(_of_autos(overlaps.weights))
-        ),
-    )
-    dilution = binning.grid.size * concentration * (voxels / overlap) ** 2
-    rough = over_pairs(uneven.rough_factor(binning))[..., 0] / used.sum()
-    of_offsets = over_pairs(uneven.offset_variance(binning))[..., 0] / (used.sum() ** 2 * n_fields)
-    return Spectrum(power, np.sqrt(2 * (variance * rough * dilution / counts + of_offsets)))
 
 
 def _concentration(of_mask: Numbers, of_values: Numbers, of_weights: Numbers) -> Numbers:

@@ -88,6 +88,6 @@ def _power_and_scale(
     shrinkage = np.where(np.c_[orders] > 0, counts / (counts + _NOISY * (2 * np.c_[orders] + 1)), 1)
     along = np.einsum("...lpb,lb,lm->...mpb", sums, np.nan_to_num(shrinkage), legendre)
     along[..., -len(pairing.used) :, :] = along[..., -len(pairing.used) :, :].clip(0)
-    variance = pairing.mode_variance(*pairing.signal_and_total(along, overlap[..., None, :, :]))
+    variance = pairing.variance_terms(along, overlap[..., None, :, :])(along[..., 0, :])
     spread = ((2 * np.c_[orders] + 1) * legendre) ** 2 * weights @ variance
     return power, np.sqrt(ratio_or_zero(spread, spread[..., :1, :]))

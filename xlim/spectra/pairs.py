@@ -19,27 +19,45 @@ class ModeVariance(NamedTuple):
 
         S^2 + 2 S N / n_splits + N^2 / (2 n_pairs)
 
-    A cross spectrum is one pair of two splits. An auto spectrum is ``(S + N)^2``.
+    A cross spectrum is one pair of two splits. An auto spectrum is ``(S + N)^2``. Splits of unequal
+    depth have the same form, with effective numbers for each bin.
     """
 
-    n_splits: float
-    n_pairs: float
+    n_splits: Numbers | float
+    n_pairs: Numbers | float
+    is_auto: bool = False
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> ModeVariance:
-        """Return that of a spectrum with these attributes."""
+        """Return that of a spectrum with these attributes, if any splits are equal."""
         if attrs.get("estimator") == "split":
             return cls(float(attrs["n_splits"]), float(attrs["n_pairs"]))
-        is_auto = attrs.get("estimator") == "auto"
-        return cls(n_splits=1, n_pairs=0.5) if is_auto else cls(n_splits=2, n_pairs=1)
-
-    @property
-    def is_auto(self) -> bool:
-        return self.n_splits == 1
+        return cls(1, 0.5, is_auto=True) if attrs.get("estimator") == "auto" else cls(2, 1)
 
     def __call__(self, signal: Numbers, total: Numbers) -> Numbers:
         noise = total - signal
         return signal**2 + 2 * signal * noise / self.n_splits + noise**2 / (2 * self.n_pairs)
+
+
+class VarianceTerms(NamedTuple):
+    """Half of one mode's variance, ``tr(B C B C)``, by powers of the crossed signal S.
+
+    B marks the pairs of maps that are used. Their covariance C has each one's own power ``a_i`` on
+    its diagonal, and elsewhere the signal, times the overlap O of their weights over ``tr(B O)``.
+    """
+
+    constant: Numbers  # sum of B_ij^2 a_i a_j
+    linear: Numbers  # sum of a_i (B O B)_ii / tr(B O)
+    quadratic: Numbers  # tr(B O B O) / tr(B O)^2
+
+    def __call__(self, signal: Numbers) -> Numbers:
+        return (self.constant + 2 * self.linear * signal + self.quadratic * signal**2).clip(0)
+
+    def as_equal_splits(self) -> tuple[ModeVariance, Numbers]:
+        """Return the equal splits that have this variance at every S, and one's total power."""
+        slope = ratio_or_zero(self.linear, np.sqrt(self.constant))
+        root = np.sqrt(slope**2 + 1 - self.quadratic) - slope  # of 1 / (2 n_pairs)
+        return ModeVariance(1 / (root * (root + slope)), 0.5 / root**2), self.constant**0.5 / root
 
 
 @dataclass(frozen=True)
@@ -68,19 +86,26 @@ class FieldPairs:
         counts = {"n_splits": len(self.used), "n_pairs": int(self.used.sum()) // 2}
         return {"estimator": self.kind, **(counts if self.shape else {})}
 
-    @property
-    def mode_variance(self) -> ModeVariance:
-        return ModeVariance.of(self.attrs())
+    def variance_terms(self, sums: Numbers, overlap: Numbers) -> VarianceTerms:
+        """Return them for each bin, from sums (..., product, bin) of the `products`."""
+        autos, used = sums[..., -len(self.used) :, :], self.used
+        between = ratio_or_zero(overlap, self.over_pairs(overlap)[..., None, None])
+        between = used @ (between * (1 - np.eye(len(used))))
+        return VarianceTerms(
+            (autos * (used**2 @ autos)).sum(axis=-2),
+            (autos * (between * used).sum(axis=-1)[..., None]).sum(axis=-2),
+            (between * between.swapaxes(-1, -2)).sum(axis=(-2, -1))[..., None],
+        )
 
-    def signal_and_total(self, sums: Numbers, overlap: Numbers) -> tuple[Numbers, Numbers]:
-        """From the `products`, return the crossed signal, and one cube's signal and noise."""
-        crossed, autos, used = sums[..., 0, :], sums[..., -len(self.used) :, :], self.used
-        if self.kind != "split":
-            return crossed, np.sqrt(autos[..., 0, :]) * np.sqrt(autos[..., -1, :])
-        own = np.diagonal(overlap, axis1=-2, axis2=-1)
-        fractions = ratio_or_zero(own, self.over_pairs(overlap)[..., None])
-        noise = (autos - fractions[..., None] * crossed[..., None, :]).clip(0)
-        return crossed, crossed + np.sqrt(used.sum() * (noise * (used @ noise)).sum(axis=-2))
+    def total_power(self, sums: Numbers, overlap: Numbers) -> Numbers:
+        """Return the signal and noise of a typical one of the cubes."""
+        return self.variance_terms(sums, overlap).as_equal_splits()[1]
+
+    def fourth_moment(self, sums: Numbers, overlap: Numbers) -> Numbers:
+        """Return the mean of ``sum B_ij |x_i|^2 |x_j|^2``, for one mode that has these products."""
+        autos = sums[..., -len(self.used) :, :]
+        shared = ratio_or_zero(self.over_pairs(overlap**2), self.over_pairs(overlap) ** 2)
+        return (autos * (self.used @ autos)).sum(axis=-2) + shared[..., None] * sums[..., 0, :] ** 2
 
     def normalisation(self, binning: Binning, overlap: Array) -> Array:
         """Return what turns sums into power, ``V / (modes sum w_i w_j)``: (..., bin).

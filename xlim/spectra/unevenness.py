@@ -2,31 +2,29 @@
 
 With u each voxel's variance, a bin's own variance goes as ``sum R(d) K(d)^2`` over separations d,
 where R is the autocorrelation of u and K the transform of the bin. Counting modes takes R as flat,
-and as known from the weights. Each correction here is made only where that is clearly wrong.
+and as known from the weights. Each correction here sets in gradually, once that is clearly wrong.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from xlim import diagnostics
-from xlim._arithmetic import ratio_or_zero
+from xlim._arithmetic import ramp, ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.compute import threads
-from xlim.compute.steps import Output, Step
+from xlim.compute.steps import Output, per_field
 from xlim.fourier.binning import Binning
-from xlim.fourier.lattice import Lattice, in_own_units, lattice_of
+from xlim.fourier.lattice import Lattice, in_own_units
 from xlim.fourier.modes import Modes
 from xlim.fourier.rings import rings_of
-from xlim.fourier.weighting import Sums
-from xlim.spectra.channel_offsets import offset_variances
 
-_ROUGH = 0.85  # the edge of a smooth footprint leaves more of R than this, one voxel away
-_PERSISTENT, _UNEVEN = 5, 1.1  # sigma, and a ratio of variances
+_ROUGH = 0.85, 0.75  # the edge of a smooth footprint leaves more of R than this, one voxel away
+_PERSISTENT, _UNEVEN = (5, 7), (1.1, 1.2)  # sigma, and a ratio of variances
 
 
 class Unevenness(NamedTuple):
@@ -35,7 +33,6 @@ class Unevenness(NamedTuple):
     noise: Array  # the variance of each cube's white noise
     excess: Array  # R of that noise, over R of the weights
     kept: Array  # (..., 3, cube, cube): R over R(0), off both axes, in one channel, in one pixel
-    offsets: Array  # the variance of each cube's zero levels
 
     def rough_factor(self, binning: Binning) -> Numbers:
         """Return the share of R(0) that counts in each bin: (..., bin, cube, cube)."""
@@ -47,67 +44,33 @@ class Unevenness(NamedTuple):
         factor = (in_channel - apart) * of_channel + (in_pixel - apart) * of_pixel
         return np.clip(apart + factor + rest * of_voxel, apart, 1)
 
-    def offset_variance(self, binning: Binning) -> Numbers:
-        """Return the variance that zero levels give a cross spectrum: (..., bin, cube, cube)."""
-        if not self.offsets.any():
-            return np.zeros(())
-        grid, rings = binning.grid, rings_of(binning.grid, binning.axes)
-        on_axis = np.bincount(
-            rings.bins(binning.axes)[:, 0], grid.multiplicity(0), binning.size + 1
-        )
-        shares = ratio_or_zero(on_axis[:-1], binning.counts.ravel() ** 2)[:, None, None]
-        power = self.offsets * grid.voxel_volume * grid.shape[1] * grid.shape[2]
-        return shares * power[..., None, :, None] * power[..., None, None, :]
 
-
-def unevenness_of(
-    modes: Modes, *, without_offsets: bool, flagged: Sequence[str] = ()
-) -> Unevenness:
+def unevenness_of(lattice: Lattice, modes: Modes, flagged: Sequence[str] = ()) -> Unevenness:
     """Measure each field. Two cubes that are ``flagged``, by name, are checked for their flags."""
-    count, pixels = len(modes.slabs.arrays.values), int(np.prod(modes.slabs.arrays.shape[-2:]))
-    one, two = Output("cube"), Output("i j", {"i": count, "j": count})
-    gives = Unevenness(one, two, Output("lag i j", {"lag": 3, **two.sizes}), one)
-    kernel = functools.partial(
-        _of_fields, modes.names, 0 if without_offsets else pixels, modes.joint, flagged
-    )
-    step = Step(kernel, ["cube z pair row column", "cube z"], gives)
-    return step(lattice_of(modes.slabs), modes.channels)
+    sizes = dict.fromkeys("ij", len(modes.names))
+    gives = Unevenness(Output("cube"), Output("i j", sizes), Output("lag i j", {"lag": 3, **sizes}))
+    kernel = functools.partial(_of_field, modes.names, modes.joint, flagged)
+    return per_field(kernel, ["cube z pair row column"] * 2, gives)(*lattice)
 
 
-def _of_fields(
-    names: Sequence[str],
-    pixels: int,
-    joint: bool,
-    flagged: Sequence[str],
-    lattices: Lattice,
-    channels: Sums,
+def _of_field(
+    names: Sequence[str], joint: bool, flagged: Sequence[str], *arrays: Numbers
 ) -> Unevenness:
-    batch, found = lattices.values.shape[:-5], []
-    for field in np.ndindex(batch):
-        lattice, sums = Lattice(*(v[field] for v in lattices)), Sums(*(v[field] for v in channels))
-        diagnostics.check_fill_values(lattice, names)
-        if flagged:
-            diagnostics.check_flagged_channels(lattice.weights.any(axis=(2, 3, 4)), flagged)
-        lattice = lattice.joint() if joint else lattice
-        (values, unit), (weights, _) = map(in_own_units, lattice)
-        jobs: list[Callable[[], Any]] = [
-            functools.partial(_kept, values, weights),
-            functools.partial(_noise, values, weights),
-            functools.partial(offset_variances, lattice, sums, pixels)
-            if pixels
-            else (0 * unit).copy,
-        ]
-        kept, (noise, excess), offsets = threads.side_by_side(jobs, values.nbytes)
-        found.append((noise * unit**2, excess, kept, offsets))
-    parts = zip(*found, strict=True)
-    return Unevenness._make(np.reshape(each, (*batch, *each[0].shape)) for each in parts)
+    lattice = Lattice(*arrays)
+    diagnostics.check_fill_values(lattice, names)
+    if flagged:
+        diagnostics.check_flagged_channels(lattice.weights.any(axis=(2, 3, 4)), flagged)
+    (values, unit), (weights, _) = map(in_own_units, lattice.joint() if joint else lattice)
+    jobs = (functools.partial(each, values, weights) for each in (_kept, _noise))
+    kept, (noise, excess) = threads.side_by_side(jobs, values.nbytes)
+    return Unevenness(noise * unit**2, excess, kept)
 
 
 def _noise(values: Numbers, weights: Numbers) -> tuple[Numbers, Numbers]:
     """Map the noise, by differences across and along the line of sight, which drop the signal."""
     count, depth = len(values), values.shape[1] // 2
     shape = count, depth, 4, -1
-    values, weights = (each[:, : 2 * depth].reshape(shape) for each in (values, weights))
+    values, weights = (np.hstack(_halves(each)).reshape(shape) for each in (values, weights))
     even = weights[:, :, 0] ** 2 * (weights.min(axis=2) > 0)
     uneven = even * (values[:, :, 0] - values[:, :, 1] - values[:, :, 2] + values[:, :, 3]) ** 2 / 4
     noise = ratio_or_zero(*(each.sum(axis=(1, 2), dtype=float) for each in (uneven, even)))
@@ -119,10 +82,7 @@ def _excess(uneven: Numbers, even: Numbers) -> Numbers:
 
     A source lies in only half of the samples. Uneven noise shows in both halves.
     """
-    half = even.shape[1] // 2
-    ours, plain = (
-        np.array([v[:, :half].sum(axis=1), v[:, half:].sum(axis=1)], float) for v in (uneven, even)
-    )
+    ours, plain = (np.array([h.sum(axis=1) for h in _halves(v)], float) for v in (uneven, even))
     ours, plain = (ratio_or_zero(v, v.sum(axis=-1, keepdims=True)) for v in (ours, plain))
     seen = (plain > 0).all(axis=0)
     logs = np.log(ratio_or_zero(ours, plain) + 0.1) * seen
@@ -130,9 +90,15 @@ def _excess(uneven: Numbers, even: Numbers) -> Numbers:
     scatter = np.sqrt((logs**2).sum(axis=-1).prod(axis=0))
     correlation = ratio_or_zero(logs.prod(axis=0).sum(axis=-1), scatter).clip(0, 0.999)
     sigmas = np.arctanh(correlation) * np.sqrt((seen.sum(axis=-1) - 3).clip(0))  # Fisher's z
-    ours = np.where((sigmas > _PERSISTENT)[:, None], ours, plain)
+    ours = plain + ramp(sigmas, *_PERSISTENT)[:, None] * (ours - plain)
     ratio = ratio_or_zero(*(v[0] @ v[1].T + v[1] @ v[0].T for v in (ours, plain)))
-    return np.where(ratio > _UNEVEN, ratio, 1)
+    return 1 + ramp(ratio, *_UNEVEN) * (ratio - 1)
+
+
+def _halves(stack: Numbers) -> tuple[Numbers, Numbers]:
+    """Cut the second axis in two, leaving out an odd one's middle so that either end may lead."""
+    half = stack.shape[1] // 2
+    return stack[:, :half], stack[:, stack.shape[1] - half :]
 
 
 def _kept(values: Numbers, weights: Numbers) -> Numbers:
@@ -142,8 +108,8 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
         return smooth
     values, weights = (np.ascontiguousarray(each.swapaxes(1, 2)) for each in (values, weights))
     of_weights = _lagged(weights**2)
-    is_rough = of_weights[1] < _ROUGH * of_weights[0]
-    if not is_rough.any():
+    roughness = ramp(ratio_or_zero(of_weights[1], of_weights[0]), *_ROUGH) * (of_weights[1] > 0)
+    if not roughness.any():
         return smooth
     means = ratio_or_zero((weights * values).sum(axis=(1, 2, 3, 4)), weights.sum(axis=(1, 2, 3, 4)))
     centred = in_own_units(weights * (values - means.astype(values.dtype).reshape(-1, 1, 1, 1, 1)))[
@@ -154,17 +120,19 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> (1 + 2 r^2).
     of_values = squares / (1 + 2 * ratio_or_zero(products, np.outer(scale, scale)) ** 2)
     low, found, high = (ratio_or_zero(v[1:], v[0]) for v in (of_weights, of_values, of_mask))
-    return np.where(
-        is_rough & (low[0] > 0), np.clip(found, low, np.maximum(low, high)).clip(max=1), 1
-    )
+    return 1 - roughness * (1 - np.clip(found, low, np.maximum(low, high)).clip(max=1))
 
 
 def _lagged(stack: Numbers) -> Numbers:
     """Return every two cubes' products at no separation, and at those of `Unevenness.kept`."""
-    here, beside = stack.reshape(*stack.shape[:3], -1).swapaxes(0, 1)  # from (cube, 2, z, y, x)
-    parts = here[:, :-1], beside[:, 1:], beside[:, :-1], here[:, 1:]
-    flat = [part.reshape(len(stack), -1) for part in parts]
-    sums = np.array([flat[0] @ each.T for each in flat], float)
+    count, _, depth = stack.shape[:3]  # of (cube, 2, z, y, x)
+    here, beside = stack.reshape(count, 2, -1).swapaxes(0, 1)
+    plane = here.shape[1] // depth
+    in_channel = [here @ each.T * (1 - 1 / depth) for each in (here, beside)]
+    across = (here[:, :-plane] @ beside[:, plane:].T + here[:, plane:] @ beside[:, :-plane].T) / 2
+    sums = np.array(
+        [in_channel[0], across, in_channel[1], here[:, :-plane] @ here[:, plane:].T], float
+    )
     return (sums + sums.swapaxes(1, 2)) / 2
 
 

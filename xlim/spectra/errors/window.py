@@ -80,16 +80,18 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.compute import blocks, threads
 from xlim.compute.nested import mapped
-from xlim.compute.steps import Output, Step
+from xlim.compute.steps import Output, Step, per_field
 from xlim.cube.bins import covering
 from xlim.fourier import lags
 from xlim.fourier.binning import Binning
+from xlim.fourier.lattice import lattice_of
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.rings import Rings, rings_of
 from xlim.fourier.sky_pass import on_tiles
 from xlim.fourier.weighting import Maps
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.pairs import FieldPairs
+from xlim.spectra.unequal_modes import FourthMoments, variance_factor, with_fourth_moments
 from xlim.spectra.whitening import fine_bins, whitened
 
 _PLANES_BYTES = 2**23
@@ -111,6 +113,7 @@ class WindowCovariance(NamedTuple):
     covariance: Array  # (..., bin, bin)
     sums: Array  # (..., product, bin)
     leaked: Array  # (..., bin): the part of the first product that comes from stronger bins
+    fourth_moment: Array  # (..., bin): its sum over the modes, as the fine bins have it
 
 
 class CovarianceTerm(NamedTuple):
@@ -137,34 +140,58 @@ class Method(ErrorMethod):
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
         maps, overlap, pairing, binning, pool, shown = survey
-        sums = pool(plain_modes(maps.values, binning.grid).reduce(binning, pairing.products))
+        windows = lattice_of(blocks.slabs(Maps(maps.weights))).values
+        modes = plain_modes(maps.values, binning.grid)
+        sums, moments = with_fourth_moments(modes, binning, pairing.products, windows)
         whole, inner = covering(binning)  # since power from outside the bins leaks into them too
-        found = mapped(pool, window_covariance(maps, overlap, pairing, whole))
-        kernel = functools.partial(_rescaled, pairing, inner, shown)
-        takes = ["all other", "product all", "all", "product a", "i j"]
-        gives = Output("a b", {"a": binning.size, "b": binning.size})
-        return Step(kernel, takes, gives)(*found, sums, pool(overlap)), sums
+        found = window_covariance(maps, overlap, pairing, whole)
+        takes = ["all other", "product all", "all", "all", "product a", "i j"]
+        takes += ["moment a", "moment a", "any a", "any a"]
+        one, two = Output("a"), Output("a b", {"b": binning.size})
+        kernel = functools.partial(_in_own_bins, pairing, binning, inner)
+        step = per_field(kernel, takes, _OwnBins(two, Output("product a"), one, one, one))
+        pooled, sums = mapped(pool, step(*found, sums, overlap, *moments)), pool(sums)
+        takes = ["a b", "product a", "a", "a", "a", "product a", "i j"]
+        step = Step(functools.partial(_rescaled, pairing, shown), takes, Output("a b"))
+        return step(*pooled, sums, pool(overlap)), sums
 
 
-def _rescaled(
-    pairing: FieldPairs,
-    inner: Numbers,
-    shown: Numbers,
-    covariance: Numbers,
-    assumed: Numbers,
-    leaked: Numbers,
-    sums: Numbers,
-    overlap: Numbers,
-) -> Numbers:
-    """Scale the ``inner`` bins of a `WindowCovariance` from the sums it assumed to those found."""
-    found = pairing.signal_and_total(sums, overlap)
-    signal, total = pairing.signal_and_total(assumed[..., inner], overlap)
-    diagnostics.check_leakage(leaked[..., inner[shown]], total[..., shown])
-    if pairing.kind == "split":  # whose terms hold no negative signal
-        signal, total = signal.clip(0), total - signal.clip(max=0)
-    variance = pairing.mode_variance
-    factor = np.sqrt(ratio_or_zero(variance(*found), variance(signal, total)))
-    return factor[..., :, None] * covariance[..., inner, :][..., inner] * factor[..., None, :]
+class _OwnBins(NamedTuple):
+    """A `WindowCovariance` in the bins that were asked for. Pooled fields add all of it up."""
+
+    covariance: Array
+    assumed: Array  # the sums that it is for
+    leaked: Array
+    measured: Array  # its diagonal, if each mode had its own fourth moment
+    scatter: Array  # the variance of that
+
+
+def _in_own_bins(
+    pairing: FieldPairs, binning: Binning, inner: Numbers, *arrays: Numbers
+) -> _OwnBins:
+    covariance, assumed, leaked, smooth = (each[..., inner] for each in arrays[:4])
+    (sums, overlap), moments = arrays[4:6], FourthMoments(*arrays[6:])
+    variance, counts = covariance[inner].diagonal(), binning.counts.ravel()
+    # How unequal a bin's modes are in the fine bins. It is 1 if they are equal.
+    unequal = ratio_or_zero(smooth * counts, pairing.fourth_moment(assumed, overlap))
+    independent = ratio_or_zero(
+        pairing.variance_terms(assumed, overlap)(assumed[0]) * unequal, variance
+    )
+    raw = moments.diluted(ratio_or_zero(counts, 2 * independent))[0]
+    ratio = ratio_or_zero(2 * independent * raw, pairing.fourth_moment(sums, overlap) * unequal)
+    scatter = ratio_or_zero(variance**2, independent)
+    return _OwnBins(covariance[inner], assumed, leaked, variance * ratio, scatter)
+
+
+def _rescaled(pairing: FieldPairs, shown: Numbers, *arrays: Numbers) -> Numbers:
+    """Scale a covariance from the sums that it assumed to those found, mode by mode."""
+    (covariance, assumed, leaked, measured, scatter), (sums, overlap) = arrays[:5], arrays[5:]
+    diagnostics.check_leakage(leaked[..., shown], pairing.total_power(assumed, overlap)[..., shown])
+    variances = (pairing.variance_terms(v, overlap)(v[..., 0, :]) for v in (sums, assumed))
+    smooth = np.diagonal(covariance, axis1=-2, axis2=-1)
+    unequal = variance_factor(measured, smooth, ratio_or_zero(smooth**2, scatter))
+    factor = np.sqrt(ratio_or_zero(*variances) * unequal)
+    return factor[..., :, None] * covariance * factor[..., None, :]
 
 
 def window_covariance(
@@ -185,7 +212,7 @@ def window_covariance(
     step = Step(coupling.lag_sums, ["lag k_y k_x", "lag", "product fine", "i j"], gives)
     lag_sums = step(*lags.in_lags(correlations), sums, overlap)
     one, two = {"a": size}, {"a": size, "b": size}
-    gives = WindowCovariance(Output("a b", two), Output("product a", one), Output("a", one))
+    gives = WindowCovariance(Output("a b", two), Output("product a", one), *[Output("a", one)] * 2)
     step = Step(coupling.covariance, ["term a b", "form", "product fine", "i j"], gives)
     return step(*lag_sums, sums, overlap)
 
@@ -223,19 +250,27 @@ def _split_terms(
 
         2 tr(B C B C) = 2 X^2 + 4 S sum (B O B)_ii N_i + 2 sum B_ij N_i N_j
 
-    The last term over n is also the variance of an X measured from n modes, which inflates ``X^2``.
-    The middle one is negative where X is, and is cut off at 0, which inflates it too.
+    An X from n modes scatters, far beyond a deep split's own power if another is shallow. So the
+    terms take an S that leaves none of them negative, and are scaled to the sum that the measured
+    S gives, less the bias of its square.
     """
-    crossed, autos, pairs = power[0], power[1:], pairing.used
-    signal = ratio_or_zero(crossed, pairing.over_pairs(overlap))
-    noise = (autos - overlap.diagonal()[:, None] * signal).clip(0)
-    mixed = 4 * signal * ((pairs @ overlap @ pairs).diagonal() @ noise)
-    noise_noise = 2 * (noise * (pairs @ noise)).sum(axis=0)
-    unbiased = 2 * (crossed**2 - ratio_or_zero(noise_noise, counts))
-    correlation = ratio_or_zero(overlap.diagonal().mean() * signal, autos.mean(axis=0))
-    yield CovarianceTerm("signal x signal", 2 * crossed**2, np.sign(crossed), unbiased=unbiased)
-    yield CovarianceTerm("signal x paired noise", mixed.clip(0), unbiased=mixed)
-    yield CovarianceTerm("noise x noise", noise_noise, zero_lag=_zero_lag(correlation, counts))
+    crossed, autos, pairs, own = power[0], power[1:], pairing.used, overlap.diagonal()[:, None]
+    shared, partners = pairing.over_pairs(overlap), (pairs @ overlap @ pairs).diagonal()
+
+    def parts(signal: Numbers) -> Numbers:
+        noise = autos - own * signal
+        of_noise = 2 * (noise * (pairs @ noise)).sum(axis=0)
+        return np.array([2 * (shared * signal) ** 2, 4 * signal * (partners @ noise), of_noise])
+
+    measured, exact = ratio_or_zero(crossed, shared), pairing.variance_terms(power, overlap)
+    highest = np.min(ratio_or_zero(autos, own), axis=0, where=own > 0, initial=np.inf)
+    signal = measured.clip(0, highest)
+    terms, bias = parts(signal).clip(0), 4 * exact.quadratic * ratio_or_zero(exact.constant, counts)
+    unbiased = terms * ratio_or_zero(parts(measured).sum(axis=0) - bias, terms.sum(axis=0))
+    zero_lag = _zero_lag(ratio_or_zero(own.mean() * measured, autos.mean(axis=0)), counts)
+    yield CovarianceTerm("signal x signal", terms[0], unbiased=unbiased[0])
+    yield CovarianceTerm("signal x paired noise", terms[1], unbiased=unbiased[1])
+    yield CovarianceTerm("noise x noise", terms[2], unbiased=unbiased[2], zero_lag=zero_lag)
 
 
 def _components(power: Numbers, counts: Numbers) -> _Components:
@@ -333,8 +368,11 @@ class _ModeCoupling:
         """Add up the terms of equation (3), and mix the bins by their leakage, equation (5)."""
         batch, size = sums.shape[:-2], self.binning.size
         covariance, leaked = np.zeros((*batch, size, size)), np.zeros((*batch, size))
-        means = self._means(ratio_or_zero(sums, self.fine.counts.ravel())[..., None])[..., 0]
-        binned = means * self.binning.counts.ravel()
+        power = ratio_or_zero(sums, self.fine.counts.ravel())
+        binned, moment = (
+            self._means(each[..., None])[..., 0] * self.binning.counts.ravel()
+            for each in (power, self.pairing.fourth_moment(power, overlap))
+        )
         for field in np.ndindex(batch):
             terms, unmixed = self._terms(sums[field], overlap[field]), np.zeros((size, size))
             for term, part, total in zip(terms, lag_sums[field], totals[field][1:], strict=False):
@@ -344,7 +382,7 @@ class _ModeCoupling:
             fractions = ratio_or_zero(excess, unmixed.diagonal())
             mixing, leaked[field] = np.eye(size) + fractions, fractions @ binned[field][0]
             covariance[field] = mixing @ unmixed @ mixing.T
-        return WindowCovariance(covariance, binned, leaked)
+        return WindowCovariance(covariance, binned, leaked, moment)
 
     def _terms(self, sums: Numbers, overlap: Numbers) -> list[CovarianceTerm]:
         """Return one field's terms, in the order of the `_CORRELATIONS`."""
