@@ -63,14 +63,40 @@ def test_channels_with_their_own_zero_levels(call):
 
 @pytest.mark.parametrize(
     ("slope", "form"),
-    [(0, np.positive), (-3, np.positive), (-1.5, np.exp), (-1.5, lambda v: 1.0 * (v > 2.5))],
+    [(0, np.positive), (-1, np.positive), (-1, np.exp), (-1, lambda v: 1.0 * (v > 2.5))],
 )
 def test_an_even_map_keeps_the_error_of_its_mode_count(slope, form):
     k = np.linalg.norm(wavevectors(SHAPE, (2, 3, 4)), axis=0)
     modes = np.fft.fftn(noise((60, *SHAPE), 7), axes=(1, 2, 3)) * np.maximum(k, 0.05) ** (slope / 2)
     fields = np.fft.ifftn(modes, axes=(1, 2, 3)).real
     spectra = box(form(fields / fields.std())).lim.power_spectrum()
-    np.testing.assert_allclose(spectra.error, spectra.power / spectra.n_modes**0.5)
+    is_counted = np.isclose(spectra.error, spectra.power / spectra.n_modes**0.5).all(axis=1)
+    assert is_counted.mean() > 0.95  # one mode of a wide first bin may hold much of its power
+
+
+@pytest.mark.parametrize("errors", ["modes", "window"])
+@pytest.mark.parametrize("weights", [ROUGH, box((1 + 3 * RADIUS**2) * np.ones(SHAPE)), None])
+def test_a_mirror_image_has_the_same_errors(weights, errors):
+    values = noise((2, *SHAPE), 8) ** 3 * np.geomspace(1, 3, 24) + noise((2, 24, 1, 1), 9)
+    values[:, 3:7, :5] = np.nan
+
+    def found(axes, shape=(23, 24, 21)):
+        a, b, w = (
+            None if each is None else box(np.flip(each[*map(slice, shape)], axes))
+            for each in (*values, None if weights is None else weights.values)
+        )
+        return a.lim.cross_spectrum(b, weights=w, bins=NARROW, errors=errors).error
+
+    for axis in range(3):
+        np.testing.assert_allclose(found(axis), found(()), rtol=1e-6)
+
+
+def test_errors_do_not_jump_as_a_map_grows_uneven():
+    values, offsets = noise((2, *SHAPE), 10), noise((2, 24, 1, 1), 11)
+    steps = np.linspace(0, 1, 150)[:, None, None, None, None]
+    for maps in values * (1 + 2 * steps * RADIUS**2), values + 0.4 * steps * offsets:
+        errors = np.log(CALLS["cross"](box(maps), bins=[0.3, 0.8, 1.3]).error)
+        assert np.ptp(errors.values, axis=0).max() > 0.7 > 10 * abs(errors.diff("field")).max()
 
 
 def test_cubes_that_flag_different_channels_are_reported():

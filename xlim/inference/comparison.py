@@ -42,19 +42,20 @@ class FittedBins:
                 "noise_power out."
             )
         self._spectrum, variance = spectrum, ModeVariance.of(estimator)
-        splits, pairs = (
+        counts = (
             spectrum.variables.get(name, xr.Variable((), equal))
             for name, equal in zip(EFFECTIVE_COUNTS, variance, strict=False)
         )
-        power, total = spectrum["power"].variable, _total(spectrum, splits, pairs, variance.is_auto)
+        if "effective_splits" in spectrum:  # the errors of earlier releases took any signal
+            variance = variance._replace(least_signal=0.0)
+        power = spectrum["power"].variable
+        splits, pairs = (each.set_dims(dict(power.sizes)) for each in counts)
+        total = _total(spectrum, variance, splits, pairs)
         self._used = bins_within(spectrum, k_range).transpose(*dims).values
         noise = self._in_bins(0.0 if noise_power is None else noise_power, "noise_power", True)
         covariance, others = _covariance(spectrum)
         self._inputs = [
-            *(
-                (each, dims)
-                for each in (power, noise, total, splits + 0 * power, pairs + 0 * power)
-            ),
+            *((each, dims) for each in (power, noise, total, splits, pairs)),
             (covariance, (*dims, *others)),
         ]
         # A higher multipole's errors come from the monopole, not from itself.
@@ -117,7 +118,7 @@ def _likelihood(
     power, noise, total, splits, pairs = (
         v.ravel()[used] for v in (power, noise, total, splits, pairs)
     )
-    rescale = rescale and ModeVariance(splits, pairs, rescale.is_auto)
+    rescale = rescale and rescale._replace(n_splits=splits, n_pairs=pairs)
     likelihood = GaussianLikelihood(power - noise, total, BinCovariance(matrix, n_samples), rescale)
     if rescale:
         diagnostics.check_stated_noise(power, likelihood.error, noise, "the map")
@@ -181,7 +182,7 @@ def _covariance(spectrum: xr.Dataset) -> tuple[xr.Variable, tuple[str, ...]]:
 
 
 def _total(
-    spectrum: xr.Dataset, splits: xr.Variable, pairs: xr.Variable, is_auto: bool
+    spectrum: xr.Dataset, variance_of: ModeVariance, splits: xr.Variable, pairs: xr.Variable
 ) -> xr.Variable:
     """Return one map's signal and noise. Without it, solve the error of a mode count for it."""
     if "total_power" in spectrum:
@@ -190,10 +191,11 @@ def _total(
     variance = (
         spectrum["error"].variable ** 2 * spectrum.get("n_modes", xr.DataArray(1e12)).variable
     )
-    if is_auto:
+    if variance_of.is_auto:
         # Uneven weights raise every bin's error alike. Subtracted noise does not.
         ratio, dims = power / variance.where(variance > 0) ** 0.5, bin_dims(spectrum)
         is_raw = ratio.min(dims) > _ALIKE * ratio.max(dims)
         return power.where(is_raw, variance**0.5)
+    power = power.clip(variance_of.least_signal)
     middle = 2 * pairs * power / splits
     return power - middle + (middle**2 + 2 * pairs * (variance - power**2)).clip(0) ** 0.5

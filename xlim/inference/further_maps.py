@@ -126,11 +126,8 @@ class _Reading:
         own = self.measurement
         with threads.one_blas_thread:  # set once, and not by each step
             modes = own.aligned.sky.windowed_modes(values, self.window, own.names)
-            sums = [
-                own.multipole_sums(modes, FirstOnly(own.pairing.products), n)
-                for n in own.orders or [0]
-            ]
-            power = own.as_power(np.concatenate(sums, axis=-2), self.sums.weights)
+            sums = own.sums_by_order(modes, FirstOnly(own.pairing.products))
+            power = own.as_power(sums, self.sums.weights)
         if self.labelled is None:
             self.labelled = own.labelled({"power": np.zeros(power.shape)}, self.sums)
         result = self.labelled.copy()  # a deep copy costs as much as a small map's transform

@@ -35,7 +35,13 @@ from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
 from xlim.spectra.mode_counting import Spectrum, SplitSpectrum, finite, pair_spectra, split_spectra
-from xlim.spectra.multipoles import as_multipoles, orders_of, whole_shells
+from xlim.spectra.multipoles import (
+    as_multipoles,
+    each_alone,
+    multipole_sums,
+    orders_of,
+    whole_shells,
+)
 from xlim.spectra.pairs import FieldPairs
 
 
@@ -144,8 +150,8 @@ class Measurement:
         weights = self.weighted(with_values=False).weights
         return KnownWindow(weights, *sky.window_sums(weights, count), sky, count)
 
-    def spectrum(self, errors: Errors, patches: int | None) -> xr.Dataset:
-        """Measure the power, with errors."""
+    def spectrum(self, errors: Errors, patches: int | None, *, joint: bool = False) -> xr.Dataset:
+        """Measure the power, with errors. ``joint`` gives any errors the multipoles' covariance."""
         method, modes = error_method(errors, patches, self.layout.binning), self.modes()
         counted = self.counted(modes, warns=self.joint and method is None)
         result = self.labelled(counted._asdict(), modes.window)
@@ -157,11 +163,8 @@ class Measurement:
             result.attrs["effective_volumes"] = " ".join(f"{v:.7g}" for v in volumes)
         if not self.orders:
             return result
-        sums_of, overlap = (
-            functools.partial(self.multipole_sums, modes, self.pairing.products),
-            modes.window.weights,
-        )
-        return as_multipoles(result, sums_of, overlap, self.pairing, self.layout, [*self.orders])
+        result = as_multipoles(result, modes, self.pairing, self.layout, [*self.orders])
+        return result if joint or (method and len(self.orders) > 1) else each_alone(result)
 
     def counted(self, modes: Modes, warns: bool = False) -> Spectrum | SplitSpectrum:
         """Return the power of the measurement's modes, with the errors of a mode count."""
@@ -169,11 +172,12 @@ class Measurement:
             return split_spectra(self.layout, modes, self.pairing)
         return pair_spectra(self.layout, modes, warns=warns).pair(0, -1)
 
-    def multipole_sums(self, modes: Pencils, products: Plain, order: int) -> Array:
-        """Return each field's products, summed over bins with a Legendre weight."""
-        if not order:
-            return modes.reduce(self.layout.binning, products)
-        return self.aligned.sky.multipole_sums(modes, self.layout.binning, products, order)
+    def sums_by_order(self, modes: Pencils, products: Plain) -> Array:
+        """Return each field's products for each multipole in turn: (..., order and product, bin)."""
+        sky, binning, orders = self.aligned.sky, self.layout.binning, self.orders or [0]
+        return np.concatenate(
+            [multipole_sums(sky, modes, binning, products, n) for n in orders], -2
+        )
 
     def as_power(self, sums: Array, overlap: Array) -> Array:
         """Pool each field's sums (..., each, bin), and divide them by its window's overlap."""

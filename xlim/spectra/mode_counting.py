@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from xlim.fourier.weighting import Overlaps
 from xlim.spectra.layout import SpectrumLayout
 from xlim.spectra.pairs import FieldPairs
 from xlim.spectra.unequal_modes import FourthMoments, variance_factor, with_fourth_moments
-from xlim.spectra.unevenness import Unevenness, unevenness_of
+from xlim.spectra.unevenness import Unevenness, rough_factor, unevenness_of
 
 
 class Spectrum(NamedTuple):
@@ -93,10 +93,11 @@ def _summed(
     lattice = lattice_of(modes.slabs)
     windows = (lattice.joint() if modes.joint else lattice).weights
     sums, moments = with_fourth_moments(modes, layout.binning, products, windows, keep=keep)
-    kernel = functools.partial(_diluted, products, layout.binning.grid.size)
-    step = Step(kernel, ["moment bin"] * 2 + ["any bin"] * 2 + ["i j"], Output("moment bin"))
-    moments = step(*moments, modes.overlaps)
-    typical = (layout.pool(v) / layout.n_fields for v in unevenness_of(lattice, modes, flagged))
+    uneven = unevenness_of(lattice, modes, flagged)
+    kernel, gives = functools.partial(_diluted, products, layout.binning), Output("moment bin")
+    step = Step(kernel, ["i j", "lag i j", *["moment bin"] * 2, *["any bin"] * 2], gives)
+    moments = step(modes.overlaps, uneven.kept, *moments)
+    typical = (layout.pool(each) / layout.n_fields for each in uneven)
     return _Sums(layout.pool(sums), layout.pool(moments), Unevenness(*typical))
 
 
@@ -139,7 +140,7 @@ def _pair_statistics(
     counts = _counts(binning)[:, None, None]
     power = matrix * binning.grid.voxel_volume / (counts * overlaps.weights)
     # Uneven weights leave fewer independent modes, and pooled fields more.
-    concentration = _pair_concentration(overlaps)
+    concentration = _pair_concentration(overlaps, rough_factor(uneven.kept, binning))
     dilution = binning.grid.size * concentration * _of_autos(overlaps.weights) / overlaps.weights**2
     white = np.minimum(uneven.noise[..., None, :] * binning.grid.voxel_volume, _autos(power))
     of_noise = (1 + np.eye(len(names))) * _outer(white) * (uneven.excess[..., None, :, :] - 1)
@@ -147,7 +148,7 @@ def _pair_statistics(
     smooth = binning.grid.size * concentration * (_of_autos(matrix) + matrix**2) / counts
     by_bin = (np.moveaxis(each, -3, -1) for each in (moments, smooth, counts / (2 * dilution)))
     factor = np.moveaxis(variance_factor(*by_bin), -1, -3)
-    return Spectrum(power, np.sqrt(variance * factor * uneven.rough_factor(binning)))
+    return Spectrum(power, np.sqrt(variance * factor))
 
 
 def _split_statistics(
@@ -175,41 +176,52 @@ def _split_statistics(
         signal * pairing.over_pairs(alike)[..., None] / overlap
     )
     variance += (noise * ((used * (uneven.excess - 1)) @ noise)).sum(axis=-2)
-    concentration = _split_concentration(used, overlaps)[..., None]
+    by_bin = Overlaps(*(each[..., None, :, :] for each in overlaps))
+    concentration = _split_concentration(used, by_bin, rough_factor(uneven.kept, binning))
     independent = counts / (2 * binning.grid.size * concentration)
     smooth = pairing.fourth_moment(sums.products, overlaps.weights) / (2 * independent)
     variance *= variance_factor(sums.fourth_moments[..., 0, :], smooth, independent)
-    variance *= pairing.over_pairs(uneven.rough_factor(binning)) / used.sum()
     equal, _ = pairing.variance_terms(products, overlaps.weights).as_equal_splits()
     return SplitSpectrum(power, np.sqrt(variance / independent), *equal[:2])
 
 
-def _diluted(products: AllPairs | DisjointPairs, voxels: int, *arrays: Any) -> Numbers:
-    moments, overlaps = FourthMoments(*arrays[:-1]), arrays[-1]
+def _diluted(
+    products: AllPairs | DisjointPairs,
+    binning: Binning,
+    overlaps: Overlaps,
+    kept: Numbers,
+    *moments: Numbers,
+) -> Numbers:
+    """Return the variance that each field's `FourthMoments` give, with its own dilution."""
+    overlaps, rough = Overlaps(*(v[..., None, :, :] for v in overlaps)), rough_factor(kept, binning)
     if isinstance(products, DisjointPairs):
-        concentration = _split_concentration(products.used(), overlaps)[..., None]
+        concentration = _split_concentration(products.used(), overlaps, rough)[..., None]
     else:
-        concentration = products.from_matrix(_pair_concentration(overlaps))
-    return moments.diluted(voxels * concentration[..., None])
+        concentration = products.from_matrix(_pair_concentration(overlaps, rough))
+    return FourthMoments(*moments).diluted(binning.grid.size * concentration.swapaxes(-1, -2))
 
 
-def _pair_concentration(overlaps: Overlaps) -> Numbers:
+def _pair_concentration(overlaps: Overlaps, rough: Numbers) -> Numbers:
     # For Gaussian values, <a^2 b^2> = <a^2> <b^2> + 2 <a b>^2.
-    return _concentration(
+    return rough * _concentration(
         ratio_or_zero(overlaps.observed, _of_autos(overlaps.observed)),
         ratio_or_zero(overlaps.squared_values, _of_autos(overlaps.values) + 2 * overlaps.values**2),
         ratio_or_zero(overlaps.squared_weights, _of_autos(overlaps.weights)),
     )
 
 
-def _split_concentration(used: Numbers, overlaps: Overlaps) -> Numbers:
+def _split_concentration(used: Numbers, overlaps: Overlaps, rough: Numbers) -> Numbers:
     def ratio(squared: Numbers, plain: Numbers) -> Numbers:
         return ratio_or_zero(*((used * v).sum(axis=(-2, -1)) for v in (squared, _of_autos(plain))))
 
-    return _concentration(
-        ratio(overlaps.observed, overlaps.observed),
-        ratio(overlaps.squared_values, overlaps.values),
-        ratio(overlaps.squared_weights, overlaps.weights),
+    return (
+        (used * rough).sum(axis=(-2, -1))
+        / used.sum()
+        * _concentration(
+            ratio(overlaps.observed, overlaps.observed),
+            ratio(overlaps.squared_values, overlaps.values),
+            ratio(overlaps.squared_weights, overlaps.weights),
+        )
     )
 
 

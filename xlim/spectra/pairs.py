@@ -26,6 +26,7 @@ class ModeVariance(NamedTuple):
     n_splits: Numbers | float
     n_pairs: Numbers | float
     is_auto: bool = False
+    least_signal: float = -np.inf
 
     @classmethod
     def of(cls, attrs: Mapping[Any, Any]) -> ModeVariance:
@@ -35,6 +36,7 @@ class ModeVariance(NamedTuple):
         return cls(1, 0.5, is_auto=True) if attrs.get("estimator") == "auto" else cls(2, 1)
 
     def __call__(self, signal: Numbers, total: Numbers) -> Numbers:
+        signal = np.maximum(signal, self.least_signal)
         noise = total - signal
         return signal**2 + 2 * signal * noise / self.n_splits + noise**2 / (2 * self.n_pairs)
 
@@ -51,7 +53,7 @@ class VarianceTerms(NamedTuple):
     quadratic: Numbers  # tr(B O B O) / tr(B O)^2
 
     def __call__(self, signal: Numbers) -> Numbers:
-        return (self.constant + 2 * self.linear * signal + self.quadratic * signal**2).clip(0)
+        return self.constant + 2 * self.linear * signal + self.quadratic * signal**2
 
     def as_equal_splits(self) -> tuple[ModeVariance, Numbers]:
         """Return the equal splits that have this variance at every S, and one's total power."""
@@ -96,6 +98,11 @@ class FieldPairs:
             (autos * (between * used).sum(axis=-1)[..., None]).sum(axis=-2),
             (between * between.swapaxes(-1, -2)).sum(axis=(-2, -1))[..., None],
         )
+
+    def variance(self, sums: Numbers, overlap: Numbers) -> Numbers:
+        """Return half of one mode's variance. Splits see one sky, whose power is not negative."""
+        signal = sums[..., 0, :].clip(0) if self.kind == "split" else sums[..., 0, :]
+        return self.variance_terms(sums, overlap)(signal)
 
     def total_power(self, sums: Numbers, overlap: Numbers) -> Numbers:
         """Return the signal and noise of a typical one of the cubes."""

@@ -34,15 +34,16 @@ class Unevenness(NamedTuple):
     excess: Array  # R of that noise, over R of the weights
     kept: Array  # (..., 3, cube, cube): R over R(0), off both axes, in one channel, in one pixel
 
-    def rough_factor(self, binning: Binning) -> Numbers:
-        """Return the share of R(0) that counts in each bin: (..., bin, cube, cube)."""
-        apart, in_channel, in_pixel = np.moveaxis(self.kept[..., None, :, :], -4, 0)
-        if (apart == 1).all():
-            return apart
-        of_channel, of_pixel, of_voxel = _shares_of_kernel(binning)[..., None, None]
-        rest = 1 - in_channel - in_pixel + apart
-        factor = (in_channel - apart) * of_channel + (in_pixel - apart) * of_pixel
-        return np.clip(apart + factor + rest * of_voxel, apart, 1)
+
+def rough_factor(kept: Numbers, binning: Binning) -> Numbers:
+    """Return the share of R(0) that counts in each bin: (..., bin, cube, cube)."""
+    apart, in_channel, in_pixel = np.moveaxis(kept[..., None, :, :], -4, 0)
+    if (apart == 1).all():
+        return apart
+    of_channel, of_pixel, of_voxel = _shares_of_kernel(binning)[..., None, None]
+    rest = 1 - in_channel - in_pixel + apart
+    factor = (in_channel - apart) * of_channel + (in_pixel - apart) * of_pixel
+    return np.clip(apart + factor + rest * of_voxel, apart, 1)
 
 
 def unevenness_of(lattice: Lattice, modes: Modes, flagged: Sequence[str] = ()) -> Unevenness:
@@ -126,13 +127,10 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
 def _lagged(stack: Numbers) -> Numbers:
     """Return every two cubes' products at no separation, and at those of `Unevenness.kept`."""
     count, _, depth = stack.shape[:3]  # of (cube, 2, z, y, x)
-    here, beside = stack.reshape(count, 2, -1).swapaxes(0, 1)
-    plane = here.shape[1] // depth
-    in_channel = [here @ each.T * (1 - 1 / depth) for each in (here, beside)]
-    across = (here[:, :-plane] @ beside[:, plane:].T + here[:, plane:] @ beside[:, :-plane].T) / 2
-    sums = np.array(
-        [in_channel[0], across, in_channel[1], here[:, :-plane] @ here[:, plane:].T], float
-    )
+    parts = stack[:, :, 1:], stack[:, ::-1, 1:], stack[:, :, :-1], stack, stack[:, ::-1]
+    later, diagonal, earlier, here, beside = (each.reshape(count, -1) for each in parts)
+    in_channel = np.array([here @ here.T, here @ beside.T], float) * (1 - 1 / depth)
+    sums = np.array([in_channel[0], earlier @ diagonal.T, in_channel[1], earlier @ later.T], float)
     return (sums + sums.swapaxes(1, 2)) / 2
 
 

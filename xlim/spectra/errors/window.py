@@ -37,11 +37,15 @@ What is measured
   not follow the weights. That square scatters about the local variance, but independently in each
   voxel, so only R(0) is biased. `CovarianceTerm.zero_lag` takes that out.
 
-Two corrections
----------------
+Three corrections
+-----------------
+**Unequal modes.** Fine bins do not resolve noise on a line or a plane of Fourier space. Each bin's
+variance is scaled to the fourth moment of its own modes by `unequal_modes`, as a mode count's is.
+
 **The bias of squared power.** A measured P scatters, so its square is too large on average, most of
-all in a fine bin of few modes. Each bin of a term is scaled to the mean of an unbiased ``A^2``.
-Without that, the errors of noise are up to 1% too large in an auto spectrum, and 3% for splits.
+all in a fine bin of few modes. Each bin of noise is scaled to the mean of an unbiased ``A^2``.
+Without that, the errors of noise are up to 1% too large in an auto spectrum. For splits, only the
+signal that stands out of a fine bin's scatter shapes the terms.
 
 **Leakage.** Equation (2) fails between modes of very unequal power, as when the sharp edge of a
 mask leaks a red spectrum into the bins behind the beam. Let W be the transform of w, and expand
@@ -94,6 +98,7 @@ from xlim.spectra.pairs import FieldPairs
 from xlim.spectra.unequal_modes import FourthMoments, variance_factor, with_fourth_moments
 from xlim.spectra.whitening import fine_bins, whitened
 
+_SCATTER = 2  # sigma
 _PLANES_BYTES = 2**23
 _LARGEST = 1e30  # in single precision; only fine bins outside a bin reach it
 
@@ -174,9 +179,7 @@ def _in_own_bins(
     variance, counts = covariance[inner].diagonal(), binning.counts.ravel()
     # How unequal a bin's modes are in the fine bins. It is 1 if they are equal.
     unequal = ratio_or_zero(smooth * counts, pairing.fourth_moment(assumed, overlap))
-    independent = ratio_or_zero(
-        pairing.variance_terms(assumed, overlap)(assumed[0]) * unequal, variance
-    )
+    independent = ratio_or_zero(pairing.variance(assumed, overlap) * unequal, variance)
     raw = moments.diluted(ratio_or_zero(counts, 2 * independent))[0]
     ratio = ratio_or_zero(2 * independent * raw, pairing.fourth_moment(sums, overlap) * unequal)
     scatter = ratio_or_zero(variance**2, independent)
@@ -187,7 +190,7 @@ def _rescaled(pairing: FieldPairs, shown: Numbers, *arrays: Numbers) -> Numbers:
     """Scale a covariance from the sums that it assumed to those found, mode by mode."""
     (covariance, assumed, leaked, measured, scatter), (sums, overlap) = arrays[:5], arrays[5:]
     diagnostics.check_leakage(leaked[..., shown], pairing.total_power(assumed, overlap)[..., shown])
-    variances = (pairing.variance_terms(v, overlap)(v[..., 0, :]) for v in (sums, assumed))
+    variances = (pairing.variance(v, overlap) for v in (sums, assumed))
     smooth = np.diagonal(covariance, axis1=-2, axis2=-1)
     unequal = variance_factor(measured, smooth, ratio_or_zero(smooth**2, scatter))
     factor = np.sqrt(ratio_or_zero(*variances) * unequal)
@@ -250,27 +253,34 @@ def _split_terms(
 
         2 tr(B C B C) = 2 X^2 + 4 S sum (B O B)_ii N_i + 2 sum B_ij N_i N_j
 
-    An X from n modes scatters, far beyond a deep split's own power if another is shallow. So the
-    terms take an S that leaves none of them negative, and are scaled to the sum that the measured
-    S gives, less the bias of its square.
+    X is that of `_shared_signal`, so none of the terms is negative.
     """
     crossed, autos, pairs, own = power[0], power[1:], pairing.used, overlap.diagonal()[:, None]
-    shared, partners = pairing.over_pairs(overlap), (pairs @ overlap @ pairs).diagonal()
+    signal = ratio_or_zero(crossed, pairing.over_pairs(overlap))
+    noise = (autos - own * signal).clip(0)
+    mixed = 4 * signal * ((pairs @ overlap @ pairs).diagonal() @ noise)
+    zero_lag = _zero_lag(ratio_or_zero(own.mean() * signal, autos.mean(axis=0)), counts)
+    yield CovarianceTerm("signal x signal", 2 * crossed**2)
+    yield CovarianceTerm("signal x paired noise", mixed)
+    yield CovarianceTerm(
+        "noise x noise", 2 * (noise * (pairs @ noise)).sum(axis=0), zero_lag=zero_lag
+    )
 
-    def parts(signal: Numbers) -> Numbers:
-        noise = autos - own * signal
-        of_noise = 2 * (noise * (pairs @ noise)).sum(axis=0)
-        return np.array([2 * (shared * signal) ** 2, 4 * signal * (partners @ noise), of_noise])
 
-    measured, exact = ratio_or_zero(crossed, shared), pairing.variance_terms(power, overlap)
-    highest = np.min(ratio_or_zero(autos, own), axis=0, where=own > 0, initial=np.inf)
-    signal = measured.clip(0, highest)
-    terms, bias = parts(signal).clip(0), 4 * exact.quadratic * ratio_or_zero(exact.constant, counts)
-    unbiased = terms * ratio_or_zero(parts(measured).sum(axis=0) - bias, terms.sum(axis=0))
-    zero_lag = _zero_lag(ratio_or_zero(own.mean() * measured, autos.mean(axis=0)), counts)
-    yield CovarianceTerm("signal x signal", terms[0], unbiased=unbiased[0])
-    yield CovarianceTerm("signal x paired noise", terms[1], unbiased=unbiased[1])
-    yield CovarianceTerm("noise x noise", terms[2], unbiased=unbiased[2], zero_lag=zero_lag)
+def _shared_signal(
+    power: Numbers, counts: Numbers, pairing: FieldPairs, overlap: Numbers
+) -> Numbers:
+    """Return the splits' crossed power in fine bins, less what may be its scatter.
+
+    That scatter can be far beyond a deep split's own power, if another is shallow.
+    """
+    crossed, own = power[..., 0, :].clip(0), np.diagonal(overlap, 0, -2, -1)[..., None]
+    variance = 2 * ratio_or_zero(pairing.variance_terms(power, overlap).constant, counts)
+    highest = np.min(ratio_or_zero(power[..., 1:, :], own), axis=-2, where=own > 0, initial=np.inf)
+    shrunk = (crossed - _SCATTER**2 * ratio_or_zero(variance, crossed)).clip(0)
+    return np.minimum(
+        shrunk, np.where(own.any(axis=-2), highest, 0) * pairing.over_pairs(overlap)[..., None]
+    )
 
 
 def _components(power: Numbers, counts: Numbers) -> _Components:
@@ -368,7 +378,7 @@ class _ModeCoupling:
         """Add up the terms of equation (3), and mix the bins by their leakage, equation (5)."""
         batch, size = sums.shape[:-2], self.binning.size
         covariance, leaked = np.zeros((*batch, size, size)), np.zeros((*batch, size))
-        power = ratio_or_zero(sums, self.fine.counts.ravel())
+        power = self._power(sums, overlap)
         binned, moment = (
             self._means(each[..., None])[..., 0] * self.binning.counts.ravel()
             for each in (power, self.pairing.fourth_moment(power, overlap))
@@ -386,11 +396,17 @@ class _ModeCoupling:
 
     def _terms(self, sums: Numbers, overlap: Numbers) -> list[CovarianceTerm]:
         """Return one field's terms, in the order of the `_CORRELATIONS`."""
-        counts = self.fine.counts.ravel()
-        power = ratio_or_zero(sums, counts)  # the spectrum's own, then each map's
+        power, counts = self._power(sums, overlap), self.fine.counts.ravel()
         if self.pairing.kind == "split":
             return list(_split_terms(power, counts, self.pairing, overlap))
         return list((_auto_terms if self.pairing.kind == "auto" else _cross_terms)(power, counts))
+
+    def _power(self, sums: Numbers, overlap: Numbers) -> Numbers:
+        """Return the power in fine bins: the spectrum's own, and then each map's."""
+        power = ratio_or_zero(sums, counts := self.fine.counts.ravel())
+        if self.pairing.kind == "split":
+            power[..., 0, :] = _shared_signal(power, counts, self.pairing, overlap)
+        return power
 
     def _debiasing(self, term: CovarianceTerm) -> Numbers | float:
         """Return the factor on each bin's A that takes out the bias of squared power."""
