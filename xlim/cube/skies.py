@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from xlim._arithmetic import ratio_or_zero
 from xlim._random import stream
 from xlim._types import Array, Numbers, QuantityLike, SkyKind
 from xlim.compute import blocks
@@ -113,6 +114,10 @@ class SkyGeometry(abc.ABC):
     def gridded(self, maps: Maps) -> Maps:
         """Return weighted cubes and their windows as fields in the box, with the same modes."""
         return maps
+
+    def volumes_in_box(self) -> Numbers:
+        """Return the volume, in cells, of the voxels around each cell of the box."""
+        return np.ones((1, 1, 1), np.float32)
 
     def unrolled(self, windows: Sequence[Array]) -> Sequence[Array]:
         """Return windows in the box, with every line of sight along its first axis."""
@@ -237,6 +242,11 @@ class CurvedSky(SkyGeometry):
         gives = Maps([each] * len(maps.values), [each] * len(maps.weights))
         step = Step(functools.partial(_gridded, self.cone), ["z y x"], gives)
         return step(blocks.slabs(maps, whole=True))
+
+    def volumes_in_box(self) -> Numbers:
+        volumes = self.voxel_volumes(np.float32)
+        squares, filling = _gridded(self.cone, Maps([], [volumes**2, volumes])).weights
+        return ratio_or_zero(squares, filling).astype(np.float32)
 
     def unrolled(self, windows: Sequence[Array]) -> Sequence[Array]:
         # What a beam, a flagged channel or a model does depends on the local line of sight, which

@@ -44,7 +44,7 @@ def power_spectrum(
     errors : {"modes", "window", "jackknife"}
         ``"modes"`` counts each bin's modes. ``"window"`` gives the Gaussian covariance of the bins
         for this mask, these weights and the map's own noise. ``"jackknife"`` measures it from
-        patches of sky, for three transforms each.
+        patches of sky.
     patches : int, optional
         For the jackknife. By default 100, or twice the bins if that is more.
     sky : {"flat", "curved"}

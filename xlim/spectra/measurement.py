@@ -173,7 +173,7 @@ class Measurement:
         return pair_spectra(self.layout, modes, warns=warns).pair(0, -1)
 
     def sums_by_order(self, modes: Pencils, products: Plain) -> Array:
-        """Return each field's products for each multipole in turn: (..., order and product, bin)."""
+        """Return each field's products for each multipole in turn: (..., product, bin)."""
         sky, binning, orders = self.aligned.sky, self.layout.binning, self.orders or [0]
         return np.concatenate(
             [multipole_sums(sky, modes, binning, products, n) for n in orders], -2
@@ -191,7 +191,9 @@ class Measurement:
         weighted = self.weighted()
         (overlap, *_), squared = sky.window_sums(weighted.weights, len(self.names))
         shown = np.arange(binning.size) if shown is None else shown
-        survey = WeightedSurvey(sky.gridded(weighted), overlap, self.pairing, binning, pool, shown)
+        survey = WeightedSurvey(
+            sky.gridded(weighted), overlap, self.pairing, binning, pool, shown, sky
+        )
         kernel, gives = (
             functools.partial(_as_power, self.pairing, binning),
             (Output("a b"), Output("a")),

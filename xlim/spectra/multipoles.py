@@ -137,9 +137,10 @@ def _labelled(
 
 
 def _moments(modes: Modes, binning: Binning, pairing: FieldPairs, degree: int) -> Array:
-    """Return each field's products and then their fourth moment, summed with one Legendre weight."""
+    """Return each field's products and then their fourth moment, with one Legendre weight."""
     weighted = dataclasses.replace(binning, mode_weight=Legendre(degree))
-    sums, moments, _ = modes.reduce_with_moments(weighted, pairing.products, np.ones(3))
+    alike = np.ones((*modes.fields.weight.shape[:-1], 3))
+    sums, moments, _ = modes.reduce_with_moments(weighted, pairing.products, alike)
     return np.concatenate([sums, moments[..., :1, :]], axis=-2)
 
 
@@ -156,9 +157,9 @@ def _of_modes(
     That is noisy in a bin of few modes, so it counts by how much it has to tell.
     """
     counts, moments = n_fields * binning.counts, sums[..., -1, :]
-    even = [dataclasses.replace(binning, mode_weight=Legendre(n)).counts for n in degrees]
+    sizes = [dataclasses.replace(binning, mode_weight=Legendre(n)).counts for n in degrees]
     even, measured = (
-        ratio_or_zero(np.array(even), binning.counts),
+        ratio_or_zero(np.array(sizes), binning.counts),
         ratio_or_zero(moments, moments[..., :1, :]),
     )
     smooth = pairing.fourth_moment(sums[..., 0, :-1, :], overlap)

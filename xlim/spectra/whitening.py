@@ -44,16 +44,10 @@ def whitened(cubes: list[Array], pairing: FieldPairs, bins: Binning) -> tuple[li
     return _unstacked(white), BinSums(bins, sums)
 
 
-def unwhitened(cubes: list[Array], pairing: FieldPairs, one: BinSums, two: BinSums) -> list[Array]:
-    """Undo two passes of `whitened`, each in its own bins, with one pair of transforms."""
-    gains = np.concatenate([_gains(c.sums, pairing, c.bins, 0.5) for c in (one, two)], axis=-3)
-    spread = functools.partial(_spread_both, one.bins, two.bins)
-    return _unstacked(plain_modes(cubes, one.bins.grid).combine(gains, spread))
-
-
-def _spread_both(one: Binning, two: Binning, table: Numbers, rows: range) -> Numbers:
-    """Give each mode the product of its gains in two tables, which lie end to end."""
-    return one.spread(table[: one.size + 1], rows) * two.spread(table[one.size + 1 :], rows)
+def divided_out(whitening: BinSums, pairing: FieldPairs) -> tuple[Binning, Array]:
+    """Return the table (..., bin + 1) that gives two whitened cubes' product its power back."""
+    gains = _gains(whitening.sums, pairing, whitening.bins, 0.5)
+    return whitening.bins, gains[..., 0, 0] * gains[..., -1, -1]
 
 
 def _gains(sums: Array, pairing: FieldPairs, bins: Binning, exponent: float) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from xlim._advice import Advice, Fix
 from xlim._types import Array, Numbers
+from xlim.cube.skies import SkyGeometry
 from xlim.fourier.binning import Binning
 from xlim.fourier.weighting import Maps
 from xlim.spectra.pairs import FieldPairs
@@ -22,6 +23,7 @@ class WeightedSurvey(NamedTuple):
     binning: Binning
     pool: Callable[[Array], Array]  # adds up the fields that are pooled
     shown: Numbers  # the flat bins that the user will see, and may be warned about
+    sky: SkyGeometry
 
 
 class ErrorMethod(abc.ABC):

@@ -22,13 +22,13 @@ Each ``S_pq`` is in two shares, so
 The usual delete-one jackknife has t = 0. It counts the pairs between patches twice, which doubles
 the variance of a narrow bin, since that is mostly theirs. With ``t = sqrt(2) - 1``, (3) equals (1).
 This gives those pairs the weight of Mohammad and Percival (2022, MNRAS 514, 1289), without counting
-any pairs: it takes three Fourier transforms a patch.
+any pairs: `fourier.patches` finds every share from a transform for each bin.
 
 The n shares have unequal means, since the window function differs between patches. So they are
 fitted with m trends: each patch's sum of the squared weight, of the weight, and of its observed
 voxels. Signal power goes as the first, that of inverse-variance weighted noise as the second, and
-that of noise which the weights make even as the third. The residuals e of that least-squares fit
-have n - m degrees of freedom, and
+that of noise which the weights make even as the third. On the curved sky, noise power also goes as
+the voxels' volume. The residuals e of that least-squares fit have n - m degrees of freedom, and
 
     Cov(a, b) = n / (n - m) sum over p of e_p(a) e_p(b)                                       (4)
 
@@ -63,11 +63,11 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.modes import plain_modes
-from xlim.fourier.weighting import Maps
+from xlim.fourier.patches import patch_sums
 from xlim.options import positive_integer
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.pairs import FieldPairs
-from xlim.spectra.whitening import fine_bins, unwhitened, whitened
+from xlim.spectra.whitening import divided_out, fine_bins, whitened
 
 N_TRENDS = 3  # m of equation (4)
 _FEWEST_PATCHES = N_TRENDS + 5
@@ -81,6 +81,7 @@ class Method(ErrorMethod):
         _, ny, nx = binning.grid.shape
         default = min(max(100, 2 * binning.size), ny * nx // 8)
         self._count = default if patches is None else positive_integer(patches, "patches")
+        _require_pixels(ny * nx, self._count)
         if self._count < _FEWEST_PATCHES:
             raise ValueError(
                 Advice(
@@ -94,7 +95,7 @@ class Method(ErrorMethod):
             )
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
-        found = patch_shares(survey.maps, survey.pairing, survey.binning, self._count)
+        found = patch_shares(survey, self._count)
         sums, *patches = map(survey.pool, found)
         gives = Output("a b", dict.fromkeys("ab", survey.binning.size))
         return Step(covariance_of, ["patch c", "patch kind"], gives)(*patches), sums
@@ -111,35 +112,28 @@ def samples_in(attrs: Mapping[Any, Any]) -> float:
     return float(attrs.get("n_samples", attrs.get("n_patches", np.inf) - N_TRENDS + 1))
 
 
-def patch_shares(
-    maps: Maps, pairing: FieldPairs, binning: Binning, count: int
-) -> tuple[Array, Array, Array]:
+def patch_shares(survey: WeightedSurvey, count: int) -> tuple[Array, Array, Array]:
     """Return the sums over bins, the patches' shares of equation (2), and their trends.
 
     The shapes are (..., product, bin), (..., patch, bin) and (..., patch, trend).
     """
-    on_sky = Output("trend y x", {"trend": N_TRENDS}, summed_over="z")
+    maps, pairing, binning = survey.maps, survey.pairing, survey.binning
+    volumes = survey.sky.volumes_in_box()[(None,) * (len(maps.shape) - 3)]
+    on_sky = Output("trend y x", {"trend": N_TRENDS + 1}, summed_over="z")
     step = Step(functools.partial(_trend_maps, pairing), ["z y x"], on_sky)
     sizes = {"patch": count, "kind": N_TRENDS}
-    gives: tuple[Output, ...] = Output("y x", dtype=int), Output("patch kind", sizes)
+    gives = Output("y x", dtype=int), Output("patch kind", sizes)
     patches, trends = Step(functools.partial(_patches_and_trends, count), ["trend y x"], gives)(
-        step(blocks.slabs(list(maps.weights)))
+        step(blocks.slabs([volumes, *maps.weights]))
     )
     whole = plain_modes(maps.values, binning.grid).reduce(binning, pairing.products)
     # Shells follow a steep spectrum, where cylindrical bins of as many modes are too wide.
     shells = Binning(binning.grid, (BinAxis("k", chosen_edges(binning.grid, "k", None)),))
     white, first = whitened(list(maps.values), pairing, shells)
     white, second = whitened(white, pairing, fine_bins(binning.grid))
-    slabs, shares, last = blocks.slabs(white), [], whole
-    gives = (Output("z y x", dtype=maps.dtype),) * len(white)
-    step = Step(_downweighted, ["z y x", "y x", "", "product bin"], gives)
-    for patch in range(count):
-        # Each waits for the one before, so that a lazy cube needs the scratch of only one.
-        cubes = list(step(slabs, patches, np.array(patch), last))
-        cubes = unwhitened(cubes, pairing, first, second)
-        last = plain_modes(cubes, binning.grid).reduce(binning, pairing.products)
-        shares.append((whole - last)[..., 0, :] / (1 - _KEPT**2))
-    return whole, np.stack(shares, axis=-2), trends
+    gains = [divided_out(each, pairing) for each in (first, second)]
+    from_patch, within = patch_sums(white, pairing.used, binning, gains, patches, count)
+    return whole, within + 2 * (from_patch - within) / (1 + _KEPT), trends
 
 
 def covariance_of(shares: Numbers, trends: Numbers) -> Numbers:
@@ -151,12 +145,12 @@ def covariance_of(shares: Numbers, trends: Numbers) -> Numbers:
     return residuals.swapaxes(-1, -2) @ residuals * count / freedom
 
 
-def _trend_maps(pairing: FieldPairs, weights: list[Numbers]) -> Numbers:
-    """Sum the squared weight, the weight and the observed voxels along the line of sight."""
-    stack = np.array(np.broadcast_arrays(*weights))
+def _trend_maps(pairing: FieldPairs, cubes: list[Numbers]) -> Numbers:
+    """Sum the weight, and then each trend, along the line of sight, from volumes and weights."""
+    volumes, stack = cubes[0], np.array(np.broadcast_arrays(*cubes[1:]))
     partners = stack if len(stack) == 1 else np.tensordot(pairing.used, stack, 1)
-    squared = (partners * stack).sum(axis=0)
-    parts = squared, np.sqrt(squared), squared > 0
+    weight = np.sqrt(squared := (partners * stack).sum(axis=0))
+    parts = weight, squared, weight * volumes, (weight > 0) * volumes
     return np.stack([each.sum(axis=-3, dtype=float) for each in parts], axis=-3)
 
 
@@ -166,22 +160,26 @@ def _patches_and_trends(count: int, trend_maps: Numbers) -> tuple[Numbers, Numbe
     patches = np.empty((*batch, *trend_maps.shape[-2:]), int)
     trends = np.empty((*batch, count, N_TRENDS))
     for field in np.ndindex(batch):
-        weight = trend_maps[field][1]
-        if 0 < (pixels := np.count_nonzero(weight)) < count:
-            raise ValueError(
-                Advice(
-                    f"The map has {pixels} observed pixels, too few for {count} jackknife patches. "
-                    "Ask for fewer with ",
-                    Fix.SET_PATCHES,
-                    ", or use ",
-                    Fix.USE_WINDOW,
-                    ".",
-                )
-            )
+        weight, *of_field = trend_maps[field]
+        _require_pixels(int(np.count_nonzero(weight)), count)
         patches[field] = _partition(weight, count)
-        for kind, each in enumerate(trend_maps[field]):
+        for kind, each in enumerate(of_field):
             trends[field][:, kind] = np.bincount(patches[field].ravel(), each.ravel(), count)
     return patches, trends
+
+
+def _require_pixels(pixels: int, count: int) -> None:
+    if 0 < pixels < count:
+        raise ValueError(
+            Advice(
+                f"The map has at most {pixels} observed pixels, too few for {count} jackknife "
+                "patches. Ask for fewer with ",
+                Fix.SET_PATCHES,
+                ", or use ",
+                Fix.USE_WINDOW,
+                ".",
+            )
+        )
 
 
 def _partition(weight: Numbers, count: int) -> Numbers:
@@ -203,11 +201,3 @@ def _partition(weight: Numbers, count: int) -> Numbers:
     divide(np.array(np.nonzero(weight)), 0, count)
     # Whitening spreads the map a little beyond its footprint.
     return filled(patches.ravel(), weight > 0).reshape(weight.shape) if weight.any() else patches
-
-
-def _downweighted(
-    cubes: list[Numbers], patches: Numbers, patch: Numbers, _: Numbers
-) -> tuple[Numbers, ...]:
-    """Multiply one patch by t. The last argument is only there to be waited for."""
-    factor = np.where(patches == patch.item(), _KEPT, 1).astype(cubes[0].dtype)[..., None, :, :]
-    return tuple(cube * factor for cube in cubes)

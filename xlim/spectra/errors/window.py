@@ -144,7 +144,7 @@ class Method(ErrorMethod):
     """``errors="window"``."""
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
-        maps, overlap, pairing, binning, pool, shown = survey
+        maps, overlap, pairing, binning, pool, shown, _ = survey
         windows = lattice_of(blocks.slabs(Maps(maps.weights))).values
         modes = plain_modes(maps.values, binning.grid)
         sums, moments = with_fourth_moments(modes, binning, pairing.products, windows)
