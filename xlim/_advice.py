@@ -29,6 +29,7 @@ class Fix(enum.Enum):
     USE_CURVED_SKY = 'sky="curved"'
     USE_WINDOW = "errors='window'"
     USE_JACKKNIFE = "errors='jackknife'"
+    USE_SIMULATIONS = "estimator.simulate"
     USE_BAND_POWERS = "lim.band_powers"
     READ_CATALOG = "use read_catalog"
     NAME_CUBE = "Name one, or use open_dataset"

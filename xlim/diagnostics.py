@@ -32,6 +32,7 @@ _GUESSED = 0.05  # of a bin's power
 _LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's implied powers
 _MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
+_MOST_SHARED, _FEW_CARRYING = 0.2, 3
 _LEAST_COVERAGE = 0.85
 _MOST_LET_THROUGH = 0.5  # at 1, a filtered map is no nearer the signal than an empty one
 _EVEN = 0.75  # of the modes, that uneven noise leaves independent
@@ -291,6 +292,39 @@ def check_leakage(leaked: Numbers, total: Numbers) -> None:
                 ".",
             )
         )
+
+
+def check_uncorrelated_bins(shared: Numbers) -> float:
+    """Notice counted bins that share about this much of their variance with their neighbours."""
+    if (shared := shared[np.isfinite(shared)]).size > 1 and shared.clip(
+        max=1
+    ).mean() > _MOST_SHARED:
+        warn(
+            Advice(
+                "The mask and the weights correlate these bins, which a count of modes leaves out. "
+                "So the chi-squared is too low, and its p-value too high. Measure them with ",
+                Fix.USE_WINDOW,
+                ".",
+            )
+        )
+    return 1.0
+
+
+def check_many_modes(carrying: Numbers) -> float:
+    """Notice bins in which only this many modes carry the variance."""
+    if few := np.count_nonzero(carrying < _FEW_CARRYING):
+        warn(
+            Advice(
+                f"In {few} bins a few modes hold most of the noise, as with an offset in each "
+                "channel. Their scatter is not Gaussian, so the p-value is only rough. Remove "
+                "offsets with ",
+                Fix.SUBTRACT_CHANNEL_MEANS,
+                ", or take the errors from ",
+                Fix.USE_SIMULATIONS,
+                ".",
+            )
+        )
+    return 1.0
 
 
 def check_signal_to_noise(squares: Numbers, count: Numbers) -> Numbers:

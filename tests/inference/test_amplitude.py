@@ -133,3 +133,16 @@ def test_band_powers_refuse_a_template_that_has_the_window():
     cube = box((12, 12, 12))
     with pytest.raises(ValueError, match="the model itself"):
         xlim.fit_amplitude(cube.lim.band_powers(), cube.lim.expected_spectrum(1))
+
+
+def test_a_test_says_when_its_errors_cannot_give_a_sound_p_value():
+    first, second = (box((24, 20, 20), seed=n) for n in (1, 2))
+    edges, seen = np.linspace(0.3, 0.8, 6), np.hypot(*np.mgrid[-10:10, -10:10]) < 7
+    masked = first.where(xr.DataArray(seen, dims=["y", "x"]))
+    with pytest.warns(xlim.XlimWarning, match=r"correlate these bins.*window"):
+        xlim.chi_squared(masked.lim.cross_spectrum(second, bins=edges))
+    offset = [each + box((24, 1, 1), seed=n).values for n, each in enumerate([first, second])]
+    with pytest.warns(xlim.XlimWarning, match=r"not Gaussian.*subtract_mean.*simulate"):
+        xlim.chi_squared(offset[0].lim.cross_spectrum(offset[1], bins=edges, errors="window"))
+    xlim.chi_squared(masked.lim.cross_spectrum(second, bins=edges, errors="window"))
+    xlim.chi_squared(first.lim.cross_spectrum(second, bins=edges))

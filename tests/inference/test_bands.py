@@ -1,12 +1,14 @@
 """Band powers, against the model that the surveys were drawn from."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xlim
 from tests.inference.surveys import FWHM, SPACING, Survey, model
-from tests.support import assert_close, bin_numbers, box, no_computing, noise
+from tests.support import assert_close, bin_numbers, box, no_computing, noise, wavevectors
 
 EDGES = [0.06, 0.15, 0.25, 0.4, 0.6]
 CYLINDERS = {"k_perp": [0, 0.15, 0.3], "k_par": [0, 0.2, 0.4, 0.7]}
@@ -86,3 +88,21 @@ def test_a_beam_does_not_tilt_a_wide_band_towards_its_lowest_modes():
     true, seen = (box(np.fft.ifftn(modes * gain).real, SPACING) for gain in (1, survey.beam))
     bands = seen.lim.assign(beam=f"{FWHM} Mpc").lim.band_powers(bins=edges, periodic=True)
     np.testing.assert_allclose(bands.power, true.lim.power_spectrum(bins=edges).power, rtol=0.01)
+
+
+@pytest.mark.parametrize("slope", [-2, -4])
+@pytest.mark.parametrize("first", [0.2, 0.3])
+def test_stronger_modes_below_the_bins_do_not_bias_the_first_band(slope, first):
+    shape, spacing, edges = (24, 24, 24), (5.0, 5.0, 5.0), [first, 1.4 * first, 2 * first]
+    k = np.linalg.norm(wavevectors(shape, spacing), axis=0)
+    power = np.where(k > 0, k, np.inf) ** slope
+    # Fixed amplitudes leave little scatter, so that a few boxes show a bias.
+    modes = np.fft.fftn(noise((16, *shape)), axes=(1, 2, 3))
+    fields = np.fft.ifftn(modes / abs(modes) * np.sqrt(power / 125), axes=(1, 2, 3), norm="ortho")
+    seen = np.hypot(*np.mgrid[-12:12, -12:12]) < 10
+    with warnings.catch_warnings(action="ignore", category=xlim.XlimWarning):  # of the leakage
+        cubes = box(np.where(seen, fields.real, np.nan), spacing)
+        bands = cubes.lim.band_powers(bins=edges, average_over="field")
+    number, count = bin_numbers(shape, spacing, edges)
+    truth = [power[number == n].mean() for n in range(count)]
+    np.testing.assert_allclose(bands.power, truth, rtol=0.08)

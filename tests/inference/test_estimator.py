@@ -245,7 +245,6 @@ def test_a_fit_is_that_of_its_own_spectrum_and_template():
         (lambda c: c.lim.estimator(pixel_window="cic"), "True or False"),
         (lambda c: c.lim.estimator(transfer=0.5), "transfer must be"),
         (lambda c: c.lim.estimator(multipoles=2).band_powers(), "no multipoles"),
-        (lambda c: c.lim.estimator(multipoles=(0, 2)).likelihood(), "one multipole"),
         (lambda c: c.expand_dims(field=2).lim.estimator().likelihood(), "average_over"),
         (lambda c: c.lim.estimator().likelihood()(c.lim.power_spectrum()), "is in bins"),
         (lambda c: c.lim.estimator().likelihood()(lambda k: k * np.nan), "not finite"),

@@ -45,6 +45,7 @@ _AS_FLAGS = {
     Fix.DROP_EMPTY: "pool them with --average-over",
     Fix.USE_CURVED_SKY: "--sky curved",
     Fix.USE_WINDOW: "--errors window",
+    Fix.USE_SIMULATIONS: "--simulations",
     Fix.USE_JACKKNIFE: "--errors jackknife",
     Fix.USE_BAND_POWERS: "--band-powers",
     Fix.READ_CATALOG: "give it after a cube, as a tracer",

@@ -27,6 +27,7 @@ _LONG_NAMES = {
     "k_perp": "transverse wavenumber",
     "k_par": "line-of-sight wavenumber",
 }
+_STEEP = 1.5  # the ratio of the edges of a bin in which a steep spectrum is nearly linear
 _GAP = 1.3  # the least ratio of the edges of a bin that is added
 
 
@@ -74,8 +75,11 @@ def other_coords(spectrum: xr.Dataset) -> dict[str, xr.Variable]:
     }
 
 
-def covering(binning: Binning) -> tuple[Binning, Numbers]:
-    """Add bins until every mode is in one, and return the flat places of the given bins."""
+def covering(binning: Binning, *, steep: bool = False) -> tuple[Binning, Numbers]:
+    """Add bins until every mode is in one, and return the flat places of the given bins.
+
+    Those below are narrow enough to follow a ``steep`` spectrum, however few their modes.
+    """
     axes, spans = [], []
     for name, edges in binning.axes:
         usual = chosen_edges(binning.grid, name, None)
@@ -83,6 +87,13 @@ def covering(binning: Binning) -> tuple[Binning, Numbers]:
         below, above = [], []
         if edges[0] > (lowest if name == "k" else 0):
             below = [usual[0], *(k for k in usual[1::2] if k < edges[0] / _GAP)]
+            if steep:
+                steps = (
+                    int(np.log(edges[0] / lowest) / np.log(_STEEP) - 0.5)
+                    if edges[0] > lowest
+                    else 0
+                )
+                below = [usual[0], *(edges[0] / _STEEP**n for n in range(steps, 0, -1))]
         if edges[-1] <= highest:
             above = [*(k for k in usual[1:-1:2] if k > edges[-1] * _GAP), usual[-1]]
         axes.append(BinAxis(name, (*below, *edges, *above)))

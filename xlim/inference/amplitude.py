@@ -14,6 +14,8 @@ _LONG_NAMES = {
     "error": "standard error of the amplitude",
     "significance": "amplitude over its error if there were no signal, in sigma",
     "upper_limit": "one-sided 95% limit on the amplitude",
+    "lower": "lower end of the 68% interval",
+    "upper": "upper end of the 68% interval",
     "chi_squared": "chi-squared",
     "dof": "degrees of freedom",
     "p_value": "chance of a larger chi-squared",
@@ -27,6 +29,7 @@ def fit_amplitude(
     *,
     k_range: KRange = None,
     noise_power: PowerLike | None = None,
+    joint: bool = False,
 ) -> xr.Dataset:
     r"""Fit a multiple of a template to a spectrum.
 
@@ -42,6 +45,8 @@ def fit_amplitude(
         Use only the bins whose mean wavenumber, in 1/Mpc, lies within it.
     noise_power : number, array, function or spectrum, optional
         To subtract from an auto spectrum, such as ``cube.lim.expected_spectrum(0, noise=...)``.
+    joint : bool
+        Fit all multipoles together, with their covariance, and not each by itself.
 
     Returns
     -------
@@ -72,7 +77,7 @@ def fit_amplitude(
     >>> bool(xlim.fit_amplitude(measured, template).significance > 5)
     True
     """
-    bins = FittedBins(spectrum, k_range, noise_power)
+    bins = FittedBins(spectrum, k_range, noise_power, joint=joint)
     return _named(bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template"))
 
 
@@ -83,12 +88,13 @@ def chi_squared(
     *,
     k_range: KRange = None,
     noise_power: PowerLike | None = None,
+    joint: bool = False,
 ) -> xr.Dataset:
     r"""Test a spectrum against a model, or with none against zero.
 
     Parameters
     ----------
-    spectrum, k_range, noise_power
+    spectrum, k_range, noise_power, joint
         As for `fit_amplitude`.
     model : spectrum, or any model, optional
         As the template of `fit_amplitude`.
@@ -118,8 +124,12 @@ def chi_squared(
     >>> bool(null.p_value > 0.01)
     True
     """
-    bins, model = FittedBins(spectrum, k_range, noise_power), 0.0 if model is None else model
-    return _named(bins.compared(GaussianLikelihood.test, Test._fields, model, "The model"))
+    bins, model = (
+        FittedBins(spectrum, k_range, noise_power, joint=joint),
+        0.0 if model is None else model,
+    )
+    test = bins.compared(GaussianLikelihood.test, Test._fields, model, "The model")
+    return _named(bins.once_checked(test))
 
 
 def _named(result: xr.Dataset) -> xr.Dataset:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,53 +15,67 @@ from xlim._types import KRange, Numbers, PowerLike
 from xlim.compute.labelled import on_each_field
 from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, same_bins, span_of
 from xlim.inference.likelihood import BinCovariance, GaussianLikelihood
+from xlim.models.setup import Setup
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors.jackknife import samples_in
 from xlim.spectra.layout import EFFECTIVE_COUNTS
+from xlim.spectra.multipoles import OTHER_ORDER
 from xlim.spectra.pairs import ModeVariance
 from xlim.spectra.per_bin import in_same_setup, stage_of
 
 _ALIKE = 0.5
+_FEWER = 4  # times fewer modes carry a bin than its count and the window function would give
 
 
 class FittedBins:
-    """The bins of a spectrum that lie in a range of k, with the noise bias to take from them."""
+    """The bins of a spectrum that lie in a range of k, with the noise bias to take from them.
+
+    Multipoles are taken one by one, unless they are ``joint``.
+    """
 
     def __init__(
-        self, spectrum: xr.Dataset, k_range: KRange, noise_power: PowerLike | None
+        self,
+        spectrum: xr.Dataset,
+        k_range: KRange,
+        noise_power: PowerLike | None,
+        *,
+        joint: bool = False,
     ) -> None:
         if not isinstance(spectrum, xr.Dataset) or not {"power", "error"} <= set(spectrum):
             raise TypeError(
                 "The measured spectrum comes first: a Dataset with 'power' and 'error'. Any model "
                 "follows it."
             )
-        dims, estimator = bin_dims(spectrum), _estimator(spectrum)
+        estimator, power = _estimator(spectrum), spectrum["power"].variable
         if noise_power is not None and estimator.get("estimator", "auto") != "auto":
             raise ValueError(
                 "Independent noise adds nothing to a cross or split spectrum. Leave "
                 "noise_power out."
             )
-        self._spectrum, variance = spectrum, ModeVariance.of(estimator)
-        counts = (
-            spectrum.variables.get(name, xr.Variable((), equal))
+        self._spectrum, self._dims = spectrum, fitted_dims(spectrum, joint=joint)
+        self._used = bins_within(spectrum, k_range).transpose(*bin_dims(spectrum)).values
+        noise = self._in_bins(0.0 if noise_power is None else noise_power, "noise_power", True)
+        variance = _mode_variance(spectrum, estimator)
+        splits, pairs = (
+            spectrum.variables.get(name, xr.Variable((), equal)).set_dims(dict(power.sizes))
             for name, equal in zip(EFFECTIVE_COUNTS, variance, strict=False)
         )
-        if "effective_splits" in spectrum:  # the errors of earlier releases took any signal
-            variance = variance._replace(least_signal=0.0)
-        power = spectrum["power"].variable
-        splits, pairs = (each.set_dims(dict(power.sizes)) for each in counts)
-        total = _total(spectrum, variance, splits, pairs)
-        self._used = bins_within(spectrum, k_range).transpose(*dims).values
-        noise = self._in_bins(0.0 if noise_power is None else noise_power, "noise_power", True)
-        covariance, others = _covariance(spectrum)
+        total = _total(spectrum, variance, splits, pairs).set_dims(dict(power.sizes))
+        covariance, others = _covariance(spectrum, self._dims)
         self._inputs = [
-            *((each, dims) for each in (power, noise, total, splits, pairs)),
-            (covariance, (*dims, *others)),
+            *((each, self._dims) for each in (power, noise, total, splits, pairs)),
+            (covariance, (*self._dims, *others)),
         ]
-        # A higher multipole's errors come from the monopole, not from itself.
-        rescale = None if np.any(spectrum.coords.get("multipole", 0)) else variance
+        # A higher multipole's errors follow the monopole, and not itself.
+        orders = np.ravel(spectrum.coords.get("multipole", 0))
+        is_joint, is_own = "multipole" in self._dims, spectrum.attrs.get("errors") != "simulations"
+        follows = is_own and (0 in orders if is_joint else not orders.any())
         self._of_field = functools.partial(
-            _likelihood, self._used.ravel(), rescale, samples_in(spectrum.attrs)
+            _likelihood,
+            self._used.ravel(),
+            int(orders.argmin()) if is_joint else 0,
+            variance if follows else None,
+            samples_in(spectrum.attrs),
         )
 
     def likelihood(self) -> tuple[GaussianLikelihood, Numbers]:
@@ -79,26 +93,76 @@ class FittedBins:
         spectrum = self._spectrum
         results = on_each_field(
             functools.partial(_compared, method, self._of_field, name, span_of(spectrum)),
-            [(self._in_bins(model, name), bin_dims(spectrum)), *self._inputs],
+            [(self._in_bins(model, name), self._dims), *self._inputs],
             [{}] * len(outputs),
             [int if output == "dof" else float for output in outputs],
         )
-        order = [dim for dim in spectrum["power"].dims if dim in results[0].dims]
-        labels = dict(spectrum.coords.variables) | dict(getattr(model, "indexes", {}))
-        return xr.Dataset(
-            {key: each.transpose(*order, ...) for key, each in zip(outputs, results, strict=True)},
-            {key: labels[key] for key in results[0].dims if key in labels},
-            {"errors": spectrum.attrs.get("errors", "modes")},
-        )
+        return labelled_like(dict(zip(outputs, results, strict=True)), spectrum, model)
+
+    def once_checked(self, test: xr.Dataset) -> xr.Dataset:
+        """Return a test, and say if the spectrum's errors cannot give it a sound p-value."""
+        spectrum = self._spectrum
+        if "window_fill" not in spectrum or spectrum.attrs.get("errors") not in ("modes", "window"):
+            return test
+        used = xr.Variable(bin_dims(spectrum), np.where(self._used, 1, np.nan))
+        check, values = _symptoms(spectrum, spectrum["window_fill"].variable * used)
+        (ones,) = on_each_field(check, [(values, values.dims)], [{}])
+        return test.assign(p_value=test["p_value"].variable * ones)
 
     def _in_bins(self, model: PowerLike, name: str, is_noise: bool = False) -> xr.Variable:
-        if isinstance(model, xr.Dataset | xr.DataArray) and has_bins(model):
-            _require_same_kind(model, self._spectrum, name)
-        return in_same_setup(model, self._spectrum, name, self._used, is_noise=is_noise)
+        return model_in_bins(model, self._spectrum, name, self._used, is_noise=is_noise)
+
+
+def _symptoms(spectrum: xr.Dataset, fill: xr.Variable) -> tuple[Callable[..., float], xr.Variable]:
+    """Return the check for a spectrum's kind of Gaussian error, and what it needs of each bin."""
+    if "total_power" not in spectrum:
+        setup, dims = Setup.stored(spectrum), bin_dims(spectrum)
+        side = np.cbrt(np.prod([setup.shape, setup.voxel_size])) if setup else np.nan
+        widths = (spectrum[f"{dim}_upper"] - spectrum[f"{dim}_lower"] for dim in dims)
+        narrowest = xr.concat(xr.broadcast(*widths), "axis", coords="minimal", compat="override")
+        steps = narrowest.min("axis").variable * side / (2 * np.pi)
+        return diagnostics.check_uncorrelated_bins, (1 - fill) / steps
+    is_monopole = xr.DataArray(spectrum.coords.get("multipole", 0)).variable == 0
+    power, total, error = (spectrum[name].variable for name in ("power", "total_power", "error"))
+    variance: Any = ModeVariance.of(_estimator(spectrum))
+    carrying = variance(power, total) / error.where(is_monopole & (error > 0)) ** 2
+    expected = fill * spectrum["n_modes"].variable
+    return diagnostics.check_many_modes, carrying.where(carrying < expected / _FEWER)
+
+
+def fitted_dims(spectrum: xr.Dataset, *, joint: bool) -> tuple[str, ...]:
+    """Return the dimensions that one fit runs over."""
+    return (*["multipole"] * (joint and "multipole" in spectrum["power"].dims), *bin_dims(spectrum))
+
+
+def model_in_bins(
+    model: PowerLike, spectrum: xr.Dataset, name: str, used: Numbers, *, is_noise: bool = False
+) -> xr.Variable:
+    """Return a template or a noise bias for each of a spectrum's bins and multipoles."""
+    if isinstance(model, xr.Dataset | xr.DataArray) and has_bins(model):
+        _require_same_kind(model, spectrum, name)
+    values = in_same_setup(model, spectrum, name, used, is_noise=is_noise)
+    sizes = {dim: spectrum.sizes[dim] for dim in fitted_dims(spectrum, joint=True)}
+    return values.set_dims(dict(values.sizes) | sizes)
+
+
+def labelled_like(
+    results: Mapping[str, xr.Variable], spectrum: xr.Dataset, model: object
+) -> xr.Dataset:
+    """Label numbers for each field as the spectrum's fields are."""
+    dims = next(iter(results.values())).dims
+    order = [dim for dim in spectrum["power"].dims if dim in dims]
+    labels = dict(spectrum.coords.variables) | dict(getattr(model, "indexes", {}))
+    return xr.Dataset(
+        {key: each.transpose(*order, ...) for key, each in results.items()},
+        {key: labels[key] for key in dims if key in labels},
+        {"errors": spectrum.attrs.get("errors", "modes")},
+    )
 
 
 def _likelihood(
     used: Numbers,
+    monopole: int,
     rescale: ModeVariance | None,
     n_samples: float,
     power: Numbers,
@@ -108,7 +172,10 @@ def _likelihood(
     pairs: Numbers,
     covariance: Numbers,
 ) -> tuple[GaussianLikelihood, Numbers]:
-    used = used & np.isfinite(power - noise).ravel()
+    by_order = np.isfinite(power - noise).reshape(-1, used.size)
+    used = used & by_order.all(axis=0)
+    own = monopole * used.sum() + np.arange(used.sum())
+    used, monopoles = np.tile(used, len(by_order)), np.tile(own, len(by_order))
     if not used.any():
         raise ValueError(Advice("The spectrum is NaN in every bin of ", Fix.SET_K_RANGE, "."))
     if covariance.ndim == power.ndim:
@@ -119,10 +186,10 @@ def _likelihood(
         v.ravel()[used] for v in (power, noise, total, splits, pairs)
     )
     rescale = rescale and rescale._replace(n_splits=splits, n_pairs=pairs)
-    likelihood = GaussianLikelihood(power - noise, total, BinCovariance(matrix, n_samples), rescale)
+    bins = BinCovariance(matrix, n_samples)
     if rescale:
-        diagnostics.check_stated_noise(power, likelihood.error, noise, "the map")
-    return likelihood, used
+        diagnostics.check_stated_noise(power[own], bins.error[own], noise[own], "the map")
+    return GaussianLikelihood(power - noise, total, bins, rescale, monopoles), used
 
 
 def _compared(
@@ -170,15 +237,31 @@ def _estimator(spectrum: xr.Dataset) -> dict[Any, Any]:
     return {"estimator": "auto" if first == second else "cross"}
 
 
-def _covariance(spectrum: xr.Dataset) -> tuple[xr.Variable, tuple[str, ...]]:
+def _mode_variance(spectrum: xr.Dataset, estimator: Mapping[Any, Any]) -> ModeVariance:
+    variance = ModeVariance.of(estimator)
+    # The errors of splits in earlier releases' files took a negative signal as it was.
+    return variance._replace(least_signal=0.0) if "effective_splits" in spectrum else variance
+
+
+def _covariance(spectrum: xr.Dataset, dims: Sequence[str]) -> tuple[xr.Variable, tuple[str, ...]]:
     """Return the covariance of the bins that a spectrum has now, or else their variances."""
-    if "bin_covariance" not in spectrum:
+    picks = {OTHER.get(dim, OTHER_ORDER): spectrum[dim].values for dim in dims}
+    name = "multipole_covariance" if "multipole" in dims else "bin_covariance"
+    if name not in spectrum:
+        if "multipole" in dims:
+            problem = (
+                "The spectrum lacks its multipoles' covariance with each other. Measure it with "
+            )
+            raise ValueError(Advice(problem, Fix.USE_WINDOW, "."))
         return spectrum["error"].variable ** 2, ()
-    picks = {OTHER[dim]: spectrum[dim].values for dim in bin_dims(spectrum)}
+    covariance = spectrum[name]
+    if OTHER["k"] in picks and OTHER["k"] not in covariance.dims:  # from a count of modes
+        k = spectrum["k"].values
+        covariance = covariance * xr.DataArray(np.eye(k.size), {"k": k, OTHER["k"]: k})
     try:
-        return spectrum["bin_covariance"].sel(picks).variable, tuple(picks)
+        return covariance.sel(picks).variable, tuple(picks)
     except KeyError:
-        raise ValueError(f"bin_covariance lacks some of the bins along {list(picks)}.") from None
+        raise ValueError(f"{name} lacks some of the bins along {list(picks)}.") from None
 
 
 def _total(

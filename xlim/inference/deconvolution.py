@@ -36,7 +36,7 @@ def deconvolved(
 ) -> xr.Dataset:
     """Solve for the bands. Further bins take in every mode, since all leak into those asked for."""
     asked = measurement.layout
-    binning, inner = covering(asked.binning)
+    binning, inner = covering(asked.binning, steep=True)
     whole, kept = measurement.in_bins(binning), response.without_window(binning, _unit_power)
     solved, is_shown = np.flatnonzero(kept > _LOST), kept[inner] >= _LEAST_SURVIVAL
     if not is_shown.any():
@@ -130,13 +130,20 @@ def _deconvolve(
     error = np.sqrt(covariance.diagonal().clip(0))
     diagnostics.check_stated_noise(pseudo_power, error, noise_bias, "the cube")
     matrix = coupling[:, solved].T
-    own = np.abs(matrix.diagonal())
-    if np.linalg.cond(matrix / own) > _WORST_CONDITION:
+    own, wanted = np.abs(matrix.diagonal()), shown[shown >= 0]
+    rest, matrix = np.setdiff1d(np.arange(len(own)), wanted), matrix / own
+    # The other bands need not be told from each other, if only what they leak is taken off.
+    unleaking = np.eye(len(own))[wanted]
+    unleaking[:, rest] = -matrix[np.ix_(wanted, rest)] @ np.linalg.pinv(
+        matrix[np.ix_(rest, rest)], rtol=1 / _WORST_CONDITION
+    )
+    reduced = unleaking @ matrix[:, wanted]
+    if np.linalg.cond(reduced) > _WORST_CONDITION:
         raise ValueError(
             "The bins are narrower than this footprint can tell apart, so their coupling is "
             "singular. Use wider bins, or fit a model through expected_spectrum."
         )
-    inverse = (np.linalg.inv(matrix / own) / own[:, None])[shown]
-    inverse[shown < 0] = np.nan
+    inverse = np.full((len(shown), len(own)), np.nan)
+    inverse[shown >= 0] = np.linalg.solve(reduced, unleaking) / own[wanted, None]
     power = inverse @ (pseudo_power - noise_bias)[solved]
     return power, inverse @ total[solved], inverse @ covariance[np.ix_(solved, solved)] @ inverse.T

@@ -249,8 +249,8 @@ class SpectrumEstimator:
         if stage_of(model) == "expected":
             raise ValueError(ALREADY_OBSERVED)
         template, bias = self._model.expected(model, None), self._noise_bias(noise)
-        spectrum = self._measurement.spectrum(errors, patches)
-        return fit_amplitude(spectrum, template, k_range=k_range, noise_power=bias)
+        spectrum = self._measurement.spectrum(errors, patches, joint=True)
+        return fit_amplitude(spectrum, template, k_range=k_range, noise_power=bias, joint=True)
 
     def likelihood(
         self,
@@ -283,21 +283,18 @@ class SpectrumEstimator:
                 f"A likelihood is of one spectrum, but there is one for each of {several}. Pool "
                 "them with average_over, or add up the likelihoods of fields that are independent."
             )
-        if len(self._measurement.orders) > 1:
-            raise ValueError(
-                "A likelihood takes one multipole, since their covariance with each other is not "
-                "estimated. Cylindrical bins hold the same information, and have theirs."
-            )
         parts = (
-            self._measurement.spectrum(errors, patches),
+            self._measurement.spectrum(errors, patches, joint=True),
             self._noise_bias(noise),
             self._model.matrix(),
         )
-        one = dict.fromkeys([*layout.kept, "multipole"], 0)
+        one = dict.fromkeys(layout.kept, 0)
         spectrum, bias, matrix = (
             each and each.isel(one, missing_dims="ignore") for each in computed(parts)
         )
-        return ModelLikelihood(matrix, *FittedBins(spectrum, k_range, bias).likelihood())
+        return ModelLikelihood(
+            matrix, *FittedBins(spectrum, k_range, bias, joint=True).likelihood()
+        )
 
     def __repr__(self) -> str:
         own = self._measurement

@@ -38,6 +38,8 @@ class Fit(NamedTuple):
     chi_squared: float
     dof: int
     p_value: float
+    lower: float
+    upper: float
 
 
 class BinCovariance(NamedTuple):
@@ -101,7 +103,8 @@ class BinCovariance(NamedTuple):
 class GaussianLikelihood:
     """Bins of measured ``power``, less any noise bias, in maps of this ``total`` power.
 
-    Their variances follow the model as ``rescale`` says, or stay as measured if that is None.
+    Their variances follow the model as ``rescale`` says, or stay as measured if that is None. Among
+    several multipoles, each bin's variance follows that of the bin that ``monopoles`` gives it.
     """
 
     def __init__(
@@ -110,7 +113,9 @@ class GaussianLikelihood:
         total: Numbers,
         covariance: BinCovariance,
         rescale: ModeVariance | None,
+        monopoles: Numbers | slice = slice(None),
     ) -> None:
+        self._monopoles = monopoles
         self.power, self.error, self._total = power, covariance.error, total
         self._covariance, self._whitening, self._rescale = (
             covariance,
@@ -132,7 +137,8 @@ class GaussianLikelihood:
             total = (total + self._total - slope * (self.power - signal)) / 2
         ratio = ratio_or_zero(variance(signal, total), variance(self.power, self._total))
         # With no noise and no signal there is no scatter, and only the measured errors are left.
-        return self.error * np.where((ratio > 1e-12) & (total > 0), np.sqrt(ratio), 1)
+        factors = np.sqrt(np.where((ratio > 1e-12) & (total > 0), ratio, 1))
+        return self.error * factors[..., self._monopoles]
 
     def log_likelihood(self, model: Numbers) -> float:
         """Return the log likelihood, which is 0 for a model that passes through every bin.
@@ -146,7 +152,7 @@ class GaussianLikelihood:
         places, factors, starts = self._deviances
         misses *= np.interp(
             np.minimum(np.maximum(place, 0), 2 * _MISS_STEPS) + starts, places, factors
-        )
+        )[self._monopoles]
         white = self._whitening @ misses
         if np.isinf(n := self._covariance.n_samples):
             return -float(white @ white) / 2
@@ -171,9 +177,9 @@ class GaussianLikelihood:
             null = amplitude, error
         limit = self._settled(template, amplitude, ONE_SIDED_95)
         errors = self.errors_if(max(amplitude, 0) * template)
-        return Fit(
-            amplitude, error, null[0] / null[1], limit, *self.test(amplitude * template, 1, errors)
-        )
+        lower, upper = (self._settled(template, amplitude, sigmas) for sigmas in (-1, 1))
+        test = self.test(amplitude * template, 1, errors)
+        return Fit(amplitude, error, null[0] / null[1], limit, *test, lower, upper)
 
     @functools.cached_property
     def _deviances(self) -> tuple[Numbers, Numbers, Numbers]:

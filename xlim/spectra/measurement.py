@@ -164,7 +164,7 @@ class Measurement:
         if not self.orders:
             return result
         result = as_multipoles(result, modes, self.pairing, self.layout, [*self.orders])
-        return result if joint or (method and len(self.orders) > 1) else each_alone(result)
+        return result if joint or method else each_alone(result)
 
     def counted(self, modes: Modes, warns: bool = False) -> Spectrum | SplitSpectrum:
         """Return the power of the measurement's modes, with the errors of a mode count."""
