@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import xlim
-from tests.support import box, noise, wavevectors
+from tests.support import box, noise, quiet, wavevectors
 
 SHAPE, COUNT = (24, 24, 24), 200
 NARROW, WIDE = np.linspace(0.5, 0.7, 9), [0.2, 2.0]
@@ -76,19 +76,18 @@ def test_an_even_map_keeps_the_error_of_its_mode_count(slope, form):
 
 @pytest.mark.parametrize("errors", ["modes", "window"])
 @pytest.mark.parametrize("weights", [ROUGH, box((1 + 3 * RADIUS**2) * np.ones(SHAPE)), None])
-def test_a_mirror_image_has_the_same_errors(weights, errors):
+@quiet  # of the peaks
+def test_errors_do_not_depend_on_the_direction_of_an_axis(weights, errors):
     values = noise((2, *SHAPE), 8) ** 3 * np.geomspace(1, 3, 24) + noise((2, 24, 1, 1), 9)
     values[:, 3:7, :5] = np.nan
 
-    def found(axes, shape=(23, 24, 21)):
-        a, b, w = (
-            None if each is None else box(np.flip(each[*map(slice, shape)], axes))
-            for each in (*values, None if weights is None else weights.values)
-        )
+    def found(flip):
+        a, b = (box(each[:23, :, :21]).isel(flip) for each in values)
+        w = None if weights is None else weights[:23, :, :21]
         return a.lim.cross_spectrum(b, weights=w, bins=NARROW, errors=errors).error
 
-    for axis in range(3):
-        np.testing.assert_allclose(found(axis), found(()), rtol=1e-6)
+    for dim in "zyx":
+        np.testing.assert_allclose(found({dim: slice(None, None, -1)}), found({}), rtol=1e-6)
 
 
 def test_errors_do_not_jump_as_a_map_grows_uneven():

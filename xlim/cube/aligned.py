@@ -80,6 +80,12 @@ class AlignedCubes:
         return -along if self.axes.los.kind == "frequency" else along, *across
 
     @property
+    def order(self) -> tuple[int, ...]:
+        """The step, 1 or -1, that makes each axis rise: in frequency, or for a box in length."""
+        along, *across = self.directions
+        return along if self.axes.is_box else -along, *across
+
+    @property
     def arrays(self) -> list[Array]:
         return [self.array(cube) for cube in self.cubes]
 

@@ -19,7 +19,7 @@ _SIDE, _SIDE_OF_DEEP_CUBES, _DEEP = 16, 10, 128
 class Lattice(NamedTuple):
     """Values and weights (..., cube, z, 2, y, x), at each point and at its diagonal neighbour.
 
-    Both are 0 where a voxel is unobserved. A cube's mirror image is sampled in the same pixels.
+    Both are 0 where a voxel is unobserved.
     """
 
     values: Array
@@ -31,24 +31,33 @@ class Lattice(NamedTuple):
         return Lattice(self.values * (weights > 0), np.broadcast_to(weights, self.values.shape))
 
 
-def lattice_of(slabs: Blocks) -> Lattice:
-    """Sample slabs of `Maps`."""
+def lattice_of(slabs: Blocks, order: tuple[int, ...] = (1, 1, 1)) -> Lattice:
+    """Sample slabs of `Maps`, as if each axis whose ``order`` is -1 had been reversed."""
     maps: Maps = slabs.arrays
-    _, rows, columns = _pixels(maps.shape[-3:]).shape
+    rows, columns = (
+        len(range(n)[cut]) for n, cut in zip(maps.shape[-2:], _cuts(maps.shape), strict=True)
+    )
     sizes = {"cube": len(maps.values), "pair": 2, "row": rows, "column": columns}
     each = Output("cube z pair row column", sizes, maps.dtype)
-    return Step(functools.partial(sampled, shape=maps.shape[-3:]), ["z y x"], Lattice(each, each))(
-        slabs
-    )
+    kernel = functools.partial(_sampled, maps.shape, order[1:])
+    lattice = Step(kernel, ["z y x"], Lattice(each, each))(slabs)
+    return Lattice(*(part[..., :: order[0], :, :, :] for part in lattice))
 
 
-def sampled(maps: Maps, shape: tuple[int, ...]) -> Lattice:
+def _sampled(shape: tuple[int, ...], order: tuple[int, ...], maps: Maps) -> Lattice:
     """Sample some channels of cubes of this whole ``shape``."""
-    maps, (rows, columns) = maps.broadcast(), np.divmod(_pixels(shape), shape[-1])
+    cuts = _cuts(shape)
+    moved = [
+        slice(c.start + (n > 1), c.stop + (n > 1), c.step)
+        for c, n in zip(cuts, shape[-2:], strict=True)
+    ]
+    maps = maps.broadcast().part(np.s_[..., :: order[0], :: order[1]])
 
     def sample(number: int) -> Lattice:
         values, *given = (
-            part[number][..., rows, columns].astype(maps.dtype, "C") for part in maps if part
+            np.stack([part[number][..., *cuts], part[number][..., *moved]], -3, dtype=maps.dtype)
+            for part in maps
+            if part
         )
         weights = given[0] if given else values.dtype.type(1)
         seen = np.isfinite(values) & (weights > 0)
@@ -66,16 +75,7 @@ def in_own_units(values: Numbers) -> tuple[Numbers, Numbers]:
     return (flat / peaks[:, None]).reshape(values.shape), peaks.astype(float)
 
 
-@functools.lru_cache(maxsize=16)
-def _pixels(shape: tuple[int, ...]) -> Numbers:
-    """Return the flat pixels (2, row, column) of the points, and of their inward neighbours."""
-    side = _SIDE_OF_DEEP_CUBES if shape[0] > _DEEP else _SIDE
-    rows, columns = (_mirrored_pairs(n, side) for n in shape[1:])
-    return rows[:, :, None] * shape[2] + columns[:, None]
-
-
-def _mirrored_pairs(length: int, side: int) -> Numbers:
-    count = max(1, min(side, length // 2) // 2)
-    first = ((np.arange(count) + 0.5) * (length // 2) / count - 0.5).astype(int)
-    half = np.array([first, first + 1]).clip(0, length - 1)
-    return np.hstack([half, length - 1 - half[:, ::-1]])
+def _cuts(shape: tuple[int, ...]) -> list[slice]:
+    side = _SIDE_OF_DEEP_CUBES if shape[-3] > _DEEP else _SIDE
+    steps = [(max(1, n - 1), max(2, -(-n // side))) for n in shape[-2:]]
+    return [slice((length - 1) % step // 2, length, step) for length, step in steps]

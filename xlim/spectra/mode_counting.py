@@ -90,7 +90,7 @@ def _summed(
     keep: bool = False,
     flagged: Sequence[str] = (),
 ) -> _Sums:
-    lattice = lattice_of(modes.slabs)
+    lattice = lattice_of(modes.slabs, layout.aligned.order)
     windows = (lattice.joint() if modes.joint else lattice).weights
     sums, moments = with_fourth_moments(modes, layout.binning, products, windows, keep=keep)
     uneven = unevenness_of(lattice, modes, flagged)

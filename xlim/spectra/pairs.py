@@ -23,8 +23,8 @@ class ModeVariance(NamedTuple):
     depth have the same form, with effective numbers for each bin.
     """
 
-    n_splits: Numbers | float
-    n_pairs: Numbers | float
+    n_splits: Array
+    n_pairs: Array
     is_auto: bool = False
     least_signal: float = -np.inf
 
@@ -35,7 +35,7 @@ class ModeVariance(NamedTuple):
             return cls(float(attrs["n_splits"]), float(attrs["n_pairs"]))
         return cls(1, 0.5, is_auto=True) if attrs.get("estimator") == "auto" else cls(2, 1)
 
-    def __call__(self, signal: Numbers, total: Numbers) -> Numbers:
+    def __call__(self, signal: Array, total: Array) -> Array:
         signal = np.maximum(signal, self.least_signal)
         noise = total - signal
         return signal**2 + 2 * signal * noise / self.n_splits + noise**2 / (2 * self.n_pairs)

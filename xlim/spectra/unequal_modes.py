@@ -85,13 +85,16 @@ def with_fourth_moments(
     return sums, FourthMoments(*(each / mean[..., None, :] for each in moments), *of_window)
 
 
-def variance_factor(measured: Numbers, smooth: Numbers, independent: Numbers) -> Numbers:
+def variance_factor(
+    measured: Numbers, smooth: Numbers, independent: Numbers, least: Numbers | float = 1
+) -> Numbers:
     """Return the factor on each bin's ``smooth`` variance, (..., bin), given the ``measured`` one.
 
     Noise of one kind shows in many bins, so the evidence of all of them is taken together.
+    The factor is at ``least`` the one that gives equal modes.
     """
-    ratio = np.maximum(np.nan_to_num(ratio_or_zero(measured, smooth)), 1)
-    squares = np.nan_to_num(independent) * np.log(ratio / _SLOPE).clip(0) ** 2
+    ratio = np.maximum(np.nan_to_num(ratio_or_zero(measured, smooth)), least)
+    squares = np.nan_to_num(independent) * np.log((ratio / _SLOPE).clip(1)) ** 2
     by_chance = np.sqrt(np.count_nonzero(squares, axis=-1, keepdims=True))
     sigmas = np.sqrt((squares.sum(axis=-1, keepdims=True) - by_chance**2).clip(0))
     return 1 + ramp(sigmas, *_SIGMAS) * (ratio - 1)

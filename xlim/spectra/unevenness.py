@@ -71,7 +71,7 @@ def _noise(values: Numbers, weights: Numbers) -> tuple[Numbers, Numbers]:
     """Map the noise, by differences across and along the line of sight, which drop the signal."""
     count, depth = len(values), values.shape[1] // 2
     shape = count, depth, 4, -1
-    values, weights = (np.hstack(_halves(each)).reshape(shape) for each in (values, weights))
+    values, weights = (each[:, : 2 * depth].reshape(shape) for each in (values, weights))
     even = weights[:, :, 0] ** 2 * (weights.min(axis=2) > 0)
     uneven = even * (values[:, :, 0] - values[:, :, 1] - values[:, :, 2] + values[:, :, 3]) ** 2 / 4
     noise = ratio_or_zero(*(each.sum(axis=(1, 2), dtype=float) for each in (uneven, even)))
@@ -83,7 +83,10 @@ def _excess(uneven: Numbers, even: Numbers) -> Numbers:
 
     A source lies in only half of the samples. Uneven noise shows in both halves.
     """
-    ours, plain = (np.array([h.sum(axis=1) for h in _halves(v)], float) for v in (uneven, even))
+    half = even.shape[1] // 2
+    ours, plain = (
+        np.array([v[:, :half].sum(axis=1), v[:, half:].sum(axis=1)], float) for v in (uneven, even)
+    )
     ours, plain = (ratio_or_zero(v, v.sum(axis=-1, keepdims=True)) for v in (ours, plain))
     seen = (plain > 0).all(axis=0)
     logs = np.log(ratio_or_zero(ours, plain) + 0.1) * seen
@@ -94,12 +97,6 @@ def _excess(uneven: Numbers, even: Numbers) -> Numbers:
     ours = plain + ramp(sigmas, *_PERSISTENT)[:, None] * (ours - plain)
     ratio = ratio_or_zero(*(v[0] @ v[1].T + v[1] @ v[0].T for v in (ours, plain)))
     return 1 + ramp(ratio, *_UNEVEN) * (ratio - 1)
-
-
-def _halves(stack: Numbers) -> tuple[Numbers, Numbers]:
-    """Cut the second axis in two, leaving out an odd one's middle so that either end may lead."""
-    half = stack.shape[1] // 2
-    return stack[:, :half], stack[:, stack.shape[1] - half :]
 
 
 def _kept(values: Numbers, weights: Numbers) -> Numbers:
@@ -126,11 +123,10 @@ def _kept(values: Numbers, weights: Numbers) -> Numbers:
 
 def _lagged(stack: Numbers) -> Numbers:
     """Return every two cubes' products at no separation, and at those of `Unevenness.kept`."""
-    count, _, depth = stack.shape[:3]  # of (cube, 2, z, y, x)
-    parts = stack[:, :, 1:], stack[:, ::-1, 1:], stack[:, :, :-1], stack, stack[:, ::-1]
-    later, diagonal, earlier, here, beside = (each.reshape(count, -1) for each in parts)
-    in_channel = np.array([here @ here.T, here @ beside.T], float) * (1 - 1 / depth)
-    sums = np.array([in_channel[0], earlier @ diagonal.T, in_channel[1], earlier @ later.T], float)
+    here, beside = stack.reshape(*stack.shape[:3], -1).swapaxes(0, 1)  # from (cube, 2, z, y, x)
+    parts = here[:, :-1], beside[:, 1:], beside[:, :-1], here[:, 1:]
+    flat = [part.reshape(len(stack), -1) for part in parts]
+    sums = np.array([flat[0] @ each.T for each in flat], float)
     return (sums + sums.swapaxes(1, 2)) / 2
 
 

@@ -24,6 +24,11 @@ def kinds() -> tuple[str, ...]:
 
 def error_method(errors: str, patches: int | None, binning: Binning) -> ErrorMethod | None:
     """Return the method that a name asks for, or None if counting modes will do."""
+    if not isinstance(errors, str | None):
+        raise TypeError(
+            f"errors is a name here, not {type(errors).__name__}. Simulations serve only the one "
+            "spectrum that their estimator measures."
+        )
     if errors not in kinds():
         *others, last = map(repr, kinds())
         raise ValueError(f"errors is {', '.join(others)} or {last}, not {errors!r}.")

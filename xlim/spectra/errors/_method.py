@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from xlim._advice import Advice, Fix
 from xlim._types import Array, Numbers
-from xlim.cube.skies import SkyGeometry
+from xlim.cube.aligned import AlignedCubes
 from xlim.fourier.binning import Binning
+from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
 from xlim.spectra.pairs import FieldPairs
 
@@ -23,11 +24,18 @@ class WeightedSurvey(NamedTuple):
     binning: Binning
     pool: Callable[[Array], Array]  # adds up the fields that are pooled
     shown: Numbers  # the flat bins that the user will see, and may be warned about
-    sky: SkyGeometry
+    aligned: AlignedCubes  # the cubes that it was made from
+
+    def sums(self) -> Array:
+        """Return the pooled sums of the pairing's products: (..., product, bin)."""
+        modes = plain_modes(self.maps.values, self.binning.grid)
+        return self.pool(modes.reduce(self.binning, self.pairing.products))
 
 
 class ErrorMethod(abc.ABC):
     """A way to find the covariance matrix of a spectrum's bins."""
+
+    knows_peaks = False  # that other fields have, and this one may lack
 
     def __init__(self, binning: Binning, patches: int | None) -> None:
         refuse_patches(patches)

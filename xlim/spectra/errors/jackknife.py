@@ -62,7 +62,6 @@ from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
-from xlim.fourier.modes import plain_modes
 from xlim.fourier.patches import patch_sums
 from xlim.options import positive_integer
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
@@ -95,10 +94,9 @@ class Method(ErrorMethod):
             )
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
-        found = patch_shares(survey, self._count)
-        sums, *patches = map(survey.pool, found)
+        patches = map(survey.pool, patch_shares(survey, self._count))
         gives = Output("a b", dict.fromkeys("ab", survey.binning.size))
-        return Step(covariance_of, ["patch c", "patch kind"], gives)(*patches), sums
+        return Step(covariance_of, ["patch c", "patch kind"], gives)(*patches), survey.sums()
 
     def attrs(self) -> dict[str, Any]:
         return {"n_patches": self._count}
@@ -112,13 +110,10 @@ def samples_in(attrs: Mapping[Any, Any]) -> float:
     return float(attrs.get("n_samples", attrs.get("n_patches", np.inf) - N_TRENDS + 1))
 
 
-def patch_shares(survey: WeightedSurvey, count: int) -> tuple[Array, Array, Array]:
-    """Return the sums over bins, the patches' shares of equation (2), and their trends.
-
-    The shapes are (..., product, bin), (..., patch, bin) and (..., patch, trend).
-    """
+def patch_shares(survey: WeightedSurvey, count: int) -> tuple[Array, Array]:
+    """Return the shares of equation (2), (..., patch, bin), and their trends."""
     maps, pairing, binning = survey.maps, survey.pairing, survey.binning
-    volumes = survey.sky.volumes_in_box()[(None,) * (len(maps.shape) - 3)]
+    volumes = survey.aligned.sky.volumes_in_box()[(None,) * (len(maps.shape) - 3)]
     on_sky = Output("trend y x", {"trend": N_TRENDS + 1}, summed_over="z")
     step = Step(functools.partial(_trend_maps, pairing), ["z y x"], on_sky)
     sizes = {"patch": count, "kind": N_TRENDS}
@@ -126,14 +121,13 @@ def patch_shares(survey: WeightedSurvey, count: int) -> tuple[Array, Array, Arra
     patches, trends = Step(functools.partial(_patches_and_trends, count), ["trend y x"], gives)(
         step(blocks.slabs([volumes, *maps.weights]))
     )
-    whole = plain_modes(maps.values, binning.grid).reduce(binning, pairing.products)
     # Shells follow a steep spectrum, where cylindrical bins of as many modes are too wide.
     shells = Binning(binning.grid, (BinAxis("k", chosen_edges(binning.grid, "k", None)),))
     white, first = whitened(list(maps.values), pairing, shells)
     white, second = whitened(white, pairing, fine_bins(binning.grid))
     gains = [divided_out(each, pairing) for each in (first, second)]
     from_patch, within = patch_sums(white, pairing.used, binning, gains, patches, count)
-    return whole, within + 2 * (from_patch - within) / (1 + _KEPT), trends
+    return within + 2 * (from_patch - within) / (1 + _KEPT), trends
 
 
 def covariance_of(shares: Numbers, trends: Numbers) -> Numbers:

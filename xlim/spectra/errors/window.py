@@ -145,7 +145,7 @@ class Method(ErrorMethod):
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
         maps, overlap, pairing, binning, pool, shown, _ = survey
-        windows = lattice_of(blocks.slabs(Maps(maps.weights))).values
+        windows = lattice_of(blocks.slabs(Maps(maps.weights)), survey.aligned.order).values
         modes = plain_modes(maps.values, binning.grid)
         sums, moments = with_fourth_moments(modes, binning, pairing.products, windows)
         whole, inner = covering(binning)  # since power from outside the bins leaks into them too
@@ -154,9 +154,9 @@ class Method(ErrorMethod):
         takes += ["moment a", "moment a", "any a", "any a"]
         one, two = Output("a"), Output("a b", {"b": binning.size})
         kernel = functools.partial(_in_own_bins, pairing, binning, inner)
-        step = per_field(kernel, takes, _OwnBins(two, Output("product a"), one, one, one))
+        step = per_field(kernel, takes, _OwnBins(two, Output("product a"), *[one] * 4))
         pooled, sums = mapped(pool, step(*found, sums, overlap, *moments)), pool(sums)
-        takes = ["a b", "product a", "a", "a", "a", "product a", "i j"]
+        takes = ["a b", "product a", *["a"] * 4, "product a", "i j"]
         step = Step(functools.partial(_rescaled, pairing, shown), takes, Output("a b"))
         return step(*pooled, sums, pool(overlap)), sums
 
@@ -169,6 +169,7 @@ class _OwnBins(NamedTuple):
     leaked: Array
     measured: Array  # its diagonal, if each mode had its own fourth moment
     scatter: Array  # the variance of that
+    even: Array  # its diagonal, if a bin's modes were equal
 
 
 def _in_own_bins(
@@ -183,16 +184,20 @@ def _in_own_bins(
     raw = moments.diluted(ratio_or_zero(counts, 2 * independent))[0]
     ratio = ratio_or_zero(2 * independent * raw, pairing.fourth_moment(sums, overlap) * unequal)
     scatter = ratio_or_zero(variance**2, independent)
-    return _OwnBins(covariance[inner], assumed, leaked, variance * ratio, scatter)
+    return _OwnBins(
+        covariance[inner], assumed, leaked, variance * ratio, scatter, variance / unequal.clip(1)
+    )
 
 
 def _rescaled(pairing: FieldPairs, shown: Numbers, *arrays: Numbers) -> Numbers:
     """Scale a covariance from the sums that it assumed to those found, mode by mode."""
-    (covariance, assumed, leaked, measured, scatter), (sums, overlap) = arrays[:5], arrays[5:]
+    (covariance, assumed, leaked, measured, scatter, even), (sums, overlap) = arrays[:6], arrays[6:]
     diagnostics.check_leakage(leaked[..., shown], pairing.total_power(assumed, overlap)[..., shown])
     variances = (pairing.variance(v, overlap) for v in (sums, assumed))
     smooth = np.diagonal(covariance, axis1=-2, axis2=-1)
-    unequal = variance_factor(measured, smooth, ratio_or_zero(smooth**2, scatter))
+    unequal = variance_factor(
+        measured, smooth, ratio_or_zero(smooth**2, scatter), ratio_or_zero(even, smooth)
+    )
     factor = np.sqrt(ratio_or_zero(*variances) * unequal)
     return factor[..., :, None] * covariance * factor[..., None, :]
 
