@@ -5,26 +5,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xlim._provenance import recorded
-from xlim._random import entropy_of, stream
 from xlim._types import Bins, Names, Numbers, PowerLike, Seed, SkyKind, WeightsLike
 from xlim._warning import warn
 from xlim.compute import blocks
-from xlim.compute.jobs import run_each
 from xlim.compute.labelled import computed
 from xlim.cube.aligned import AlignedCubes
-from xlim.cube.attributes import units_of
 from xlim.cube.beam import BEAM_ATTRS, FWHM_SQUARED, beam, without_beam
 from xlim.cube.dataset import as_names
-from xlim.cube.matching import on_one_grid
 from xlim.cube.processing import steps_of
-from xlim.cube.skies import MOCK_STREAM, SkyGeometry
+from xlim.cube.skies import SkyGeometry
 from xlim.fourier.binning import CYLINDRICAL, Binning
 from xlim.fourier.edges import plane_edges
 from xlim.fourier.grid import ModeFunction
@@ -32,6 +28,7 @@ from xlim.fourier.modes import Modes
 from xlim.fourier.products import AllPairs, Products
 from xlim.fourier.rings import off_origin
 from xlim.fourier.weighting import Maps, WindowSums
+from xlim.inference.mocks import Pipeline, mock_seeds, require_pipeline, run_mocks, through
 from xlim.inference.sky_model import everywhere_finite, sky_model
 from xlim.models.beams import comoving_width, gaussian
 from xlim.models.setup import MapSetup, Setup
@@ -39,8 +36,6 @@ from xlim.observe.convolution import convolve_beam
 from xlim.options import positive_integer
 from xlim.spectra.layout import SpectrumLayout, weight_arrays
 from xlim.spectra.measurement import Measurement
-
-Pipeline = Callable[[xr.DataArray], xr.DataArray]
 
 _STRENGTH = 0.01  # of a mock: small enough for the pipeline's response to be linear
 # No linear filter's mocks scatter by more than one over the root of a bin's modes.
@@ -112,8 +107,7 @@ def measure_transfer(
     >>> loss.cross.values.round(3), loss.auto.values.round(3)
     (array([0.5, 0.5]), array([0.25, 0.25]))
     """
-    if not callable(pipeline):
-        raise TypeError("pipeline must be a function from cube to cube.")
+    require_pipeline(pipeline)
     if positive_integer(n_mocks, "n_mocks") < 2:
         raise ValueError("n_mocks must be 2 or more, for their scatter to give an error.")
     aligned = AlignedCubes([cube], sky)
@@ -137,7 +131,7 @@ def measure_transfer(
         cube, splits=splits, weights=weights, bins=layout.binning, sky=aligned.sky
     )
     data = aligned.first.astype(float, keep_attrs=True)
-    base = _checked(pipeline(data.copy()), data)
+    base = _in_double(pipeline, data.copy())
     power = everywhere_finite(sky_model(model, layout.labels, measurement.units))
     gain = functools.partial(_gain, power, aligned.grid.voxel_volume)
     gains = [
@@ -148,8 +142,7 @@ def measure_transfer(
     trial = _Trial(
         data, base, pipeline, gains, layout.binning, weights, as_names(splits), aligned.sky
     )
-    seeds = stream(entropy_of(seed), MOCK_STREAM).integers(2**63, size=n_mocks).tolist()
-    sums = np.array(run_each(trial, seeds, "mocks", inputs=data.data))
+    sums = np.array(run_mocks(trial, mock_seeds(seed, [n_mocks], bits=63), data.data))
     attrs = _setup(data, base, measurement).attrs()
     return _labelled(sums, layout.labels).assign_attrs(attrs, n_mocks=n_mocks, stage="transfer")
 
@@ -203,7 +196,7 @@ class _Trial:
         one = self.data.isel(dict.fromkeys(self.splits, 0), drop=True)
         mocks = self._mocks(AlignedCubes([xr.zeros_like(one, np.float32)], self.sky), seed)
         dirty = self.data.copy(data=(self.data.variable + mocks[0]).data)
-        response = _checked(self.pipeline(dirty), self.data).variable - self.base.variable
+        response = _in_double(self.pipeline, dirty).variable - self.base.variable
         after = self.data.copy(data=_kept(response.astype(np.float32)).data)
         cubes = AlignedCubes(
             [after, *(after.copy(data=each.set_dims(dict(after.sizes)).data) for each in mocks)],
@@ -253,24 +246,12 @@ def _gain(
     return _STRENGTH * np.sqrt(np.abs(power) / volume) * gaussian(width**2 / FWHM_SQUARED, k_perp)
 
 
-def _checked(result: object, data: xr.DataArray) -> xr.DataArray:
-    if not isinstance(result, xr.DataArray):
-        raise TypeError(f"The pipeline must return a cube, not {type(result).__name__}.")
-    try:
-        if dict(result.sizes) != dict(data.sizes):
-            raise ValueError(f"it gives {dict(result.sizes)} for {dict(data.sizes)}.")
-        result = on_one_grid([data, result.assign_attrs(data.attrs | result.attrs)])[1]
-    except ValueError as error:
-        raise ValueError(
-            f"The pipeline changes the grid, so cut or average the cube before it: {error}"
-        ) from None
-    if units_of(result) != units_of(data):
-        raise ValueError("The pipeline changes the unit. Convert the cube before it.")
-    if result.dtype != float:
+def _in_double(pipeline: Pipeline, cube: xr.DataArray) -> xr.DataArray:
+    if (result := through(pipeline, cube)).dtype != float:
         raise ValueError(
             "The pipeline returns single precision, in which a faint mock is lost. Keep float64."
         )
-    return result.transpose(*data.dims)
+    return result
 
 
 def _labelled(sums: Numbers, like: xr.Dataset) -> xr.Dataset:
