@@ -32,7 +32,8 @@ _GUESSED = 0.05  # of a bin's power
 _LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's implied powers
 _MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
-_MOST_SHARED, _FEW_CARRYING = 0.2, 3
+_OTHER_NOISE, _SKEWED = 2, 1.0
+_MOST_SHARED, _FEW_CARRYING = 0.2, 5
 _LEAST_COVERAGE = 0.85
 _MOST_LET_THROUGH = 0.5  # at 1, a filtered map is no nearer the signal than an empty one
 _EVEN = 0.75  # of the modes, that uneven noise leaves independent
@@ -294,6 +295,22 @@ def check_leakage(leaked: Numbers, total: Numbers) -> None:
         )
 
 
+def check_peaks(skewness: Numbers, n_modes: Numbers, sigmas: Numbers) -> None:
+    """Notice skewed maps, (..., cube), whose spectrum is detected in its bins, (..., bin)."""
+    is_skewed = (skewness > _SKEWED) & (skewness**2 * n_modes > 6 * _SIGMAS**2)
+    detection = (sigmas * np.abs(sigmas)).sum(axis=-1) / np.sqrt(3 * sigmas.shape[-1])
+    if (is_skewed.any(axis=-1) & (detection > DETECTION)).any():
+        warn(
+            Advice(
+                "A few peaks dominate this signal, so it is not Gaussian. The errors serve for "
+                "a detection or a null test. Those of the sky's power may be several times too "
+                "small, even from a jackknife: take them from simulations, with ",
+                Fix.USE_SIMULATIONS,
+                ".",
+            )
+        )
+
+
 def check_uncorrelated_bins(shared: Numbers) -> float:
     """Notice counted bins that share about this much of their variance with their neighbours."""
     if (shared := shared[np.isfinite(shared)]).size > 1 and shared.clip(
@@ -325,6 +342,42 @@ def check_many_modes(carrying: Numbers) -> float:
             )
         )
     return 1.0
+
+
+def check_simulated_map(lacks_beam: bool, real: set[str], simulated: set[str]) -> None:
+    """Notice a simulated map that records no beam, or other steps than the real one does."""
+    if lacks_beam:
+        warn(
+            "The cube has a beam, but the maps from draw record none. They must be as the "
+            "telescope sees them: use convolve_beam, or state their beam with lim.assign."
+        )
+    if real != simulated:
+        warn(
+            f"The cube has been through {sorted(real)}, but the simulations through "
+            f"{sorted(simulated)}, so their signal loss may differ. Give them the same pipeline=."
+        )
+
+
+def check_simulated_noise(error: Numbers, of_noise: Numbers, of_both: Numbers) -> None:
+    """Compare a spectrum's errors with the simulations' scatter, without a signal and with one."""
+    more, less = (np.median(ratio_or_zero(*pair)) for pair in ((of_noise, error), (error, of_both)))
+    if more > _OTHER_NOISE or less > _OTHER_NOISE:
+        warn(
+            f"The simulations scatter {more if more > less else 1 / less:.2g} times as much as the "
+            "spectrum's own errors say, so their noise is not the map's. Check the noise= that "
+            "they were given."
+        )
+
+
+def check_same_signal(amplitudes: Sequence[Numbers]) -> None:
+    """Notice sets of simulations whose mean signals, as multiples of the first's, differ."""
+    errors = np.array([each.std(ddof=1) / np.sqrt(each.size) for each in amplitudes])
+    means = np.array([each.mean() for each in amplitudes])
+    if (np.abs(means - 1) > np.maximum(DETECTION * np.hypot(errors, errors[0]), 0.1)).any():
+        warn(
+            f"The sets of simulations have mean signals in the ratio {means.round(2).tolist()}, so "
+            "their amplitudes and limits cannot be compared. Give a model, as their common unit."
+        )
 
 
 def check_signal_to_noise(squares: Numbers, count: Numbers) -> Numbers:

@@ -102,7 +102,7 @@ def _errors_of_pairs(
         cubes = AlignedCubes([aligned.cubes[n] for n in used], aligned.sky)
         own = SpectrumLayout(cubes, layout.binning, layout.pooled)
         measurement = Measurement(own, maps, FieldPairs("cross" if len(used) == 2 else "auto"))
-        found[pair] = found[pair[::-1]] = measurement.bin_errors(method)
+        found[pair] = found[pair[::-1]] = measurement.bin_errors(method, of_sky=False)
     return BinErrors._make(
         np.stack([np.stack([found[i, j][n] for j in numbers], axis) for i in numbers], axis)
         for n in range(len(BinErrors._fields))

@@ -43,6 +43,7 @@ from xlim.spectra.multipoles import (
     whole_shells,
 )
 from xlim.spectra.pairs import FieldPairs
+from xlim.spectra.skewness import checked_for_peaks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,6 +123,11 @@ class Measurement:
     def units(self) -> str:
         return power_units(units_of(self.aligned.first), units_of(self.aligned.cubes[-1]))
 
+    @property
+    def tracer_units(self) -> str:
+        """Those of the last cube's own power."""
+        return power_units(*[units_of(self.aligned.cubes[-1])] * 2)
+
     def in_bins(self, binning: Binning) -> Measurement:
         """Return the same measurement in other bins."""
         layout = SpectrumLayout(self.aligned, binning, self.layout.pooled)
@@ -185,22 +191,30 @@ class Measurement:
         step = Step(kernel, ["each bin", "i j"], Output("each bin"))
         return step(self.layout.pool(sums), self.layout.pool(overlap))
 
-    def bin_errors(self, method: ErrorMethod, shown: Numbers | None = None) -> BinErrors:
-        """Measure the covariance matrix of the bins, of which the user sees those ``shown``."""
+    def bin_errors(
+        self, method: ErrorMethod, shown: Numbers | None = None, *, of_sky: bool = True
+    ) -> BinErrors:
+        """Measure the covariance matrix of the bins, of which the user sees those ``shown``.
+
+        Errors ``of_sky`` stand for the sample variance of its power, which peaks would raise.
+        """
         sky, pool, binning = self.aligned.sky, self.layout.pool, self.layout.binning
         weighted = self.weighted()
         (overlap, *_), squared = sky.window_sums(weighted.weights, len(self.names))
         shown = np.arange(binning.size) if shown is None else shown
         survey = WeightedSurvey(
-            sky.gridded(weighted), overlap, self.pairing, binning, pool, shown, sky
+            sky.gridded(weighted), overlap, self.pairing, binning, pool, shown, self.aligned
         )
-        kernel, gives = (
-            functools.partial(_as_power, self.pairing, binning),
-            (Output("a b"), Output("a")),
+        (covariance, sums), volume = (
+            method.covariance(survey),
+            self.effective_volume(overlap, squared),
         )
-        step = Step(kernel, ["a b", "product c", "i j"], gives)
-        covariance, total = step(*method.covariance(survey), pool(overlap))
-        return BinErrors(covariance, total, self.effective_volume(overlap, squared))
+        if of_sky and not method.knows_peaks:
+            cells = volume / binning.grid.voxel_volume
+            covariance = checked_for_peaks(survey, covariance, sums, cells)
+        kernel = functools.partial(_as_power, self.pairing, binning)
+        step = Step(kernel, ["a b", "product c", "i j"], (Output("a b"), Output("a")))
+        return BinErrors._make([*step(covariance, sums, pool(overlap)), volume])
 
     def effective_volume(self, overlap: Array, squared: Array) -> Array:
         """Return the volume of an even box with as many modes, from each field's sums."""
