@@ -36,5 +36,6 @@ Names: TypeAlias = str | Sequence[Hashable] | None
 Seed: TypeAlias = "int | np.random.Generator | None"
 PathLike: TypeAlias = str | os.PathLike[str]
 Errors: TypeAlias = Literal["modes", "window", "jackknife"] | str
+SpectrumErrors: TypeAlias = "Errors | Dataset"  # which is a set of simulations
 Multipoles: TypeAlias = Sequence[int] | None
 SkyKind: TypeAlias = Literal["flat", "curved"]

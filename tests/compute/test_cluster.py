@@ -175,3 +175,15 @@ def test_the_budget_allows_for_workers_that_are_queued(options, threads, monkeyp
     monkeypatch.setattr(xlim_cluster, "current_client", lambda: queued)
     with contextlib.nullcontext() if threads else pytest.warns(xlim.XlimWarning, match="No worker"):
         assert xlim_cluster.tasks_per_process() == (threads or 1)
+
+
+def test_simulations_on_a_cluster_are_those_of_one_process(cluster):
+    cube = box((8, 6, 6))
+    survey, values = cube.lim.estimator(bins=2), cube.values
+
+    def draw(seed):
+        return cube.copy(data=np.random.default_rng(seed).permutation(values))
+
+    with Client(cluster):
+        found = survey.simulate(draw, 4, noise=2, pipeline=lambda each: each / 2, seed=1)
+    assert_close(found, survey.simulate(draw, 4, noise=2, pipeline=lambda each: each / 2, seed=1))

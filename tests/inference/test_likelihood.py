@@ -29,7 +29,7 @@ def test_a_covariance_from_few_patches_leaves_the_error_and_chi_squared_right():
             )
         ]
     )
-    amplitude, error, *_, chi_squared, dof, p_value = fits.T
+    amplitude, error, _, _, chi_squared, dof, p_value, *_ = fits.T
     assert amplitude.var() == pytest.approx(np.mean(error**2), rel=0.11)
     assert chi_squared.mean() == pytest.approx(dof[0], rel=0.07)
     assert scipy.stats.kstest(p_value, "uniform").pvalue > 0.003

@@ -79,6 +79,36 @@ class Regime:
         surveys = [self.observed(seed, amplitude) for seed in seeds]
         return [xr.concat(each, "mock") for each in zip(*surveys, strict=True)]
 
+    def estimator(self, kind, splits, tracer, **more):
+        """Return that of the first split's "auto" or "cross" spectrum, or of the "split" one."""
+        cube, weights = splits.isel(split=0), self.weights.isel(split=0)
+        if kind == "split":
+            return splits.lim.estimator(
+                **self.options | {"splits": "split", "weights": self.weights} | more
+            )
+        own = (
+            {"other": tracer, "weights": (weights, None)}
+            if kind == "cross"
+            else {"weights": weights}
+        )
+        return cube.lim.estimator(**self.options | own | more)
+
+    def simulate(self, kind, count, seed, amplitude=1, **more):
+        """Return simulations for that estimator."""
+
+        def draw(seed):
+            line, tracer = self.sky(seed)
+            line = line.copy(data=amplitude * line.values)
+            return (line, tracer) if kind == "cross" else line
+
+        return self.estimator(kind, *self.observed(0)[:2], **more).simulate(
+            draw,
+            count,
+            noise=lambda seed: self.noise(seed).isel({} if kind == "split" else {"split": 0}),
+            pipeline=self.pipeline,
+            seed=seed,
+        )
+
     @property
     def tracer_attrs(self):
         return {k: v for k, v in self.grid.attrs.items() if "beam" not in k} | {"units": "1"}

@@ -11,7 +11,7 @@ from tests.inference.surveys import SPACING as STEPS
 from tests.inference.surveys import Survey, model
 from tests.spectra.test_exact_covariance import between_voxels, in_modes, windowed
 from tests.spectra.wide_fields import wide_cube
-from tests.support import bin_numbers, box, noise, quiet, wavevectors
+from tests.support import assert_close, bin_numbers, box, noise, quiet, wavevectors
 
 SHAPE, SPACING = (15, 16, 18), (4.0, 4.3, 4.1)
 SHELLS = [0.25, 0.45, 0.62]
@@ -73,8 +73,7 @@ def test_no_multipole_depends_on_which_others_are_measured(sky, errors):
     np.testing.assert_allclose(few.error, many.error.sel(multipole=[2]), rtol=1e-6)
 
 
-@pytest.mark.parametrize("errors", ["modes", "window"])
-def test_multipoles_are_fitted_together(errors):
+def test_multipoles_are_fitted_together():
     """Behind a wide beam the quadrupole follows the monopole, and is no second measurement."""
     survey, options = (
         Survey((16, 16, 16), noise=1.0),
@@ -82,7 +81,7 @@ def test_multipoles_are_fitted_together(errors):
     )
     line, galaxies = survey.draw(80, 1)
     estimator = line.isel(split=0).lim.estimator(other=galaxies, multipoles=(0, 2, 4), **options)
-    fit = estimator.fit(model, errors=errors)
+    fit = estimator.fit(model)
     assert fit.amplitude.dims == ("field",)
     assert (fit.dof == 5).all()
     # The anisotropy is measured from the same hundred modes, which lowers the fit a little.
@@ -110,3 +109,10 @@ def test_released_fits_take_each_multipole_alone_unless_they_are_joint():
     assert xlim.chi_squared(found.isel(k=[0, 2]), joint=True).dof == 4
     with pytest.raises(ValueError, match=r"covariance with each other.*window"):
         xlim.chi_squared(box(SHAPE, SPACING).lim.power_spectrum(**options), joint=True)
+
+
+def test_both_gaussian_errors_give_one_joint_fit_in_an_even_box():
+    estimator = box(SHAPE, SPACING).lim.estimator(bins=EDGES, multipoles=(0, 2, 4))
+    counted, found = (estimator.fit(lambda k, mu: mu**2, errors=e) for e in ("modes", "window"))
+    assert_close(counted.amplitude, found.amplitude, 0.02)
+    assert_close(counted.error, found.error, 0.05)

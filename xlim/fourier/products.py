@@ -110,6 +110,36 @@ class FirstOnly:
 
 
 @dataclass(frozen=True)
+class SignalAndNoise:
+    """The first of some ``products``: of a signal's cubes, of the noise's, and their cross term.
+
+    The stack has the two in that order. For a cross spectrum it ends with the other cube, and the
+    third product is that cube's square.
+    """
+
+    products: AllPairs | DisjointPairs
+
+    def __len__(self) -> int:
+        return 3
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        stack = _squarable(stack, [each.max() or 1 for each in stack])
+        if isinstance(self.products, DisjointPairs):
+            signal, noise = np.split(stack, 2)
+            partners = np.tensordot(self.products.used().astype(stack.dtype), signal, 1)
+            yield np.einsum("i...,i...->...", partners, signal)[None]
+            cross_term = 2 * np.einsum("i...,i...->...", partners, noise)[None]
+            yield next(self.products(noise))
+            yield cross_term
+        elif self.products.count == 2:
+            yield np.multiply(stack, stack[2].copy(), out=stack)
+        else:
+            cross_term = 2 * stack[:1] * stack[1:]
+            yield np.square(stack, out=stack)
+            yield cross_term
+
+
+@dataclass(frozen=True)
 class Mixed:
     """Each of some ``products``, with one factor from each half of the stack, either way round."""
 
@@ -126,7 +156,7 @@ class Mixed:
             yield (plus - minus) / 4
 
 
-Plain = AllPairs | DisjointPairs | FirstOnly
+Plain = AllPairs | DisjointPairs | FirstOnly | SignalAndNoise
 Products = Plain | Mixed
 
 

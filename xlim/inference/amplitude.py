@@ -8,12 +8,15 @@ from xlim._provenance import recorded
 from xlim._types import KRange, PowerLike
 from xlim.inference.comparison import FittedBins
 from xlim.inference.likelihood import Fit, GaussianLikelihood, Test
+from xlim.inference.p_values import once_checked
+from xlim.inference.simulated_fit import Simulations, fit_to_simulations
 
 _LONG_NAMES = {
     "amplitude": "multiple of the template",
     "error": "standard error of the amplitude",
     "significance": "amplitude over its error if there were no signal, in sigma",
     "upper_limit": "one-sided 95% limit on the amplitude",
+    "upper_limits": "one-sided 95% limit from each set of simulations",
     "lower": "lower end of the 68% interval",
     "upper": "upper end of the 68% interval",
     "chi_squared": "chi-squared",
@@ -25,11 +28,12 @@ _LONG_NAMES = {
 @recorded
 def fit_amplitude(
     spectrum: xr.Dataset,
-    template: PowerLike,
+    template: PowerLike | None = None,
     *,
     k_range: KRange = None,
     noise_power: PowerLike | None = None,
     joint: bool = False,
+    simulations: Simulations | None = None,
 ) -> xr.Dataset:
     r"""Fit a multiple of a template to a spectrum.
 
@@ -47,13 +51,19 @@ def fit_amplitude(
         To subtract from an auto spectrum, such as ``cube.lim.expected_spectrum(0, noise=...)``.
     joint : bool
         Fit all multipoles together, with their covariance, and not each by itself.
+    simulations : Dataset, or a list or mapping of them, optional
+        From `SpectrumEstimator.simulate`. The errors, interval and limit are then theirs, and hold
+        for a signal that is not Gaussian. The template is by default their mean signal, and
+        multipoles are always joint. Several sets add the dimension ``simulation_set``, with each
+        one's limit as ``upper_limits``, and the largest as ``upper_limit``.
 
     Returns
     -------
     Dataset
         For each field: the ``amplitude`` and its ``error``; its ``significance`` in sigma, against
-        the errors of no signal; the 95% ``upper_limit``; and the fit's ``chi_squared``, ``dof`` and
-        ``p_value``. A fit far below zero has a negative limit, as 5% of empty skies do.
+        the errors of no signal; the 68% interval from ``lower`` to ``upper``; the 95%
+        ``upper_limit``; and the fit's ``chi_squared``, ``dof`` and ``p_value``. A fit far
+        below zero has a negative limit, as 5% of empty skies do.
 
     Notes
     -----
@@ -64,8 +74,12 @@ def fit_amplitude(
     The limit is the amplitude that lies 1.645 of its own errors above the fit. An auto spectrum
     with no noise has no errors of no signal, so its significance is the amplitude over its error.
 
+    With simulations, the limit is the amplitude at which 5% of them would give a lower fit.
+
     References
     ----------
+    J. Neyman (1937), Phil. Trans. R. Soc. A 236, 333.
+
     J. Hartlap, P. Simon and P. Schneider (2007), A&A 464, 399.
 
     S. Dodelson and M. D. Schneider (2013), Phys. Rev. D 88, 063537.
@@ -77,8 +91,12 @@ def fit_amplitude(
     >>> bool(xlim.fit_amplitude(measured, template).significance > 5)
     True
     """
+    if simulations is not None:
+        return described(fit_to_simulations(spectrum, simulations, template, k_range, noise_power))
+    if template is None:
+        raise TypeError("Give a template to fit, or simulations=.")
     bins = FittedBins(spectrum, k_range, noise_power, joint=joint)
-    return _named(bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template"))
+    return described(bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template"))
 
 
 @recorded
@@ -129,8 +147,9 @@ def chi_squared(
         0.0 if model is None else model,
     )
     test = bins.compared(GaussianLikelihood.test, Test._fields, model, "The model")
-    return _named(bins.once_checked(test))
+    return described(once_checked(test, spectrum, k_range))
 
 
-def _named(result: xr.Dataset) -> xr.Dataset:
+def described(result: xr.Dataset) -> xr.Dataset:
+    """Give the numbers of a fit or a test their long names."""
     return result.assign({n: result[n].assign_attrs(long_name=_LONG_NAMES[str(n)]) for n in result})

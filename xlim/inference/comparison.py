@@ -15,7 +15,6 @@ from xlim._types import KRange, Numbers, PowerLike
 from xlim.compute.labelled import on_each_field
 from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, same_bins, span_of
 from xlim.inference.likelihood import BinCovariance, GaussianLikelihood
-from xlim.models.setup import Setup
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors.jackknife import samples_in
 from xlim.spectra.layout import EFFECTIVE_COUNTS
@@ -23,8 +22,10 @@ from xlim.spectra.multipoles import OTHER_ORDER
 from xlim.spectra.pairs import ModeVariance
 from xlim.spectra.per_bin import in_same_setup, stage_of
 
+NO_NOISE_BIAS = (
+    "Independent noise adds nothing to a cross or split spectrum. Leave noise_power out."
+)
 _ALIKE = 0.5
-_FEWER = 4  # times fewer modes carry a bin than its count and the window function would give
 
 
 class FittedBins:
@@ -48,19 +49,14 @@ class FittedBins:
             )
         estimator, power = _estimator(spectrum), spectrum["power"].variable
         if noise_power is not None and estimator.get("estimator", "auto") != "auto":
-            raise ValueError(
-                "Independent noise adds nothing to a cross or split spectrum. Leave "
-                "noise_power out."
-            )
+            raise ValueError(NO_NOISE_BIAS)
         self._spectrum, self._dims = spectrum, fitted_dims(spectrum, joint=joint)
         self._used = bins_within(spectrum, k_range).transpose(*bin_dims(spectrum)).values
         noise = self._in_bins(0.0 if noise_power is None else noise_power, "noise_power", True)
-        variance = _mode_variance(spectrum, estimator)
-        splits, pairs = (
-            spectrum.variables.get(name, xr.Variable((), equal)).set_dims(dict(power.sizes))
-            for name, equal in zip(EFFECTIVE_COUNTS, variance, strict=False)
+        variance = mode_variance_of(spectrum)
+        splits, pairs, total = (
+            each.set_dims(dict(power.sizes)) for each in (*variance[:2], _total(spectrum, variance))
         )
-        total = _total(spectrum, variance, splits, pairs).set_dims(dict(power.sizes))
         covariance, others = _covariance(spectrum, self._dims)
         self._inputs = [
             *((each, self._dims) for each in (power, noise, total, splits, pairs)),
@@ -74,7 +70,7 @@ class FittedBins:
             _likelihood,
             self._used.ravel(),
             int(orders.argmin()) if is_joint else 0,
-            variance if follows else None,
+            variance._replace(n_splits=None, n_pairs=None) if follows else None,
             samples_in(spectrum.attrs),
         )
 
@@ -99,40 +95,22 @@ class FittedBins:
         )
         return labelled_like(dict(zip(outputs, results, strict=True)), spectrum, model)
 
-    def once_checked(self, test: xr.Dataset) -> xr.Dataset:
-        """Return a test, and say if the spectrum's errors cannot give it a sound p-value."""
-        spectrum = self._spectrum
-        if "window_fill" not in spectrum or spectrum.attrs.get("errors") not in ("modes", "window"):
-            return test
-        used = xr.Variable(bin_dims(spectrum), np.where(self._used, 1, np.nan))
-        check, values = _symptoms(spectrum, spectrum["window_fill"].variable * used)
-        (ones,) = on_each_field(check, [(values, values.dims)], [{}])
-        return test.assign(p_value=test["p_value"].variable * ones)
-
     def _in_bins(self, model: PowerLike, name: str, is_noise: bool = False) -> xr.Variable:
         return model_in_bins(model, self._spectrum, name, self._used, is_noise=is_noise)
-
-
-def _symptoms(spectrum: xr.Dataset, fill: xr.Variable) -> tuple[Callable[..., float], xr.Variable]:
-    """Return the check for a spectrum's kind of Gaussian error, and what it needs of each bin."""
-    if "total_power" not in spectrum:
-        setup, dims = Setup.stored(spectrum), bin_dims(spectrum)
-        side = np.cbrt(np.prod([setup.shape, setup.voxel_size])) if setup else np.nan
-        widths = (spectrum[f"{dim}_upper"] - spectrum[f"{dim}_lower"] for dim in dims)
-        narrowest = xr.concat(xr.broadcast(*widths), "axis", coords="minimal", compat="override")
-        steps = narrowest.min("axis").variable * side / (2 * np.pi)
-        return diagnostics.check_uncorrelated_bins, (1 - fill) / steps
-    is_monopole = xr.DataArray(spectrum.coords.get("multipole", 0)).variable == 0
-    power, total, error = (spectrum[name].variable for name in ("power", "total_power", "error"))
-    variance: Any = ModeVariance.of(_estimator(spectrum))
-    carrying = variance(power, total) / error.where(is_monopole & (error > 0)) ** 2
-    expected = fill * spectrum["n_modes"].variable
-    return diagnostics.check_many_modes, carrying.where(carrying < expected / _FEWER)
 
 
 def fitted_dims(spectrum: xr.Dataset, *, joint: bool) -> tuple[str, ...]:
     """Return the dimensions that one fit runs over."""
     return (*["multipole"] * (joint and "multipole" in spectrum["power"].dims), *bin_dims(spectrum))
+
+
+def mode_variance_of(spectrum: xr.Dataset) -> ModeVariance:
+    """Return how the variance of a spectrum's modes follows their signal, in labelled numbers."""
+    equal = ModeVariance.of(_estimator(spectrum))
+    if "effective_splits" not in spectrum:  # nor do the splits in earlier releases' files have them
+        return equal._replace(n_splits=xr.Variable((), equal[0]), n_pairs=xr.Variable((), equal[1]))
+    splits, pairs = (spectrum[name].variable for name in EFFECTIVE_COUNTS)
+    return ModeVariance(splits, pairs, least_signal=0.0)
 
 
 def model_in_bins(
@@ -237,12 +215,6 @@ def _estimator(spectrum: xr.Dataset) -> dict[Any, Any]:
     return {"estimator": "auto" if first == second else "cross"}
 
 
-def _mode_variance(spectrum: xr.Dataset, estimator: Mapping[Any, Any]) -> ModeVariance:
-    variance = ModeVariance.of(estimator)
-    # The errors of splits in earlier releases' files took a negative signal as it was.
-    return variance._replace(least_signal=0.0) if "effective_splits" in spectrum else variance
-
-
 def _covariance(spectrum: xr.Dataset, dims: Sequence[str]) -> tuple[xr.Variable, tuple[str, ...]]:
     """Return the covariance of the bins that a spectrum has now, or else their variances."""
     picks = {OTHER.get(dim, OTHER_ORDER): spectrum[dim].values for dim in dims}
@@ -264,13 +236,11 @@ def _covariance(spectrum: xr.Dataset, dims: Sequence[str]) -> tuple[xr.Variable,
         raise ValueError(f"{name} lacks some of the bins along {list(picks)}.") from None
 
 
-def _total(
-    spectrum: xr.Dataset, variance_of: ModeVariance, splits: xr.Variable, pairs: xr.Variable
-) -> xr.Variable:
+def _total(spectrum: xr.Dataset, variance_of: ModeVariance) -> xr.Variable:
     """Return one map's signal and noise. Without it, solve the error of a mode count for it."""
     if "total_power" in spectrum:
         return spectrum["total_power"].variable
-    power = spectrum["power"].variable
+    power, (splits, pairs, *_) = spectrum["power"].variable, variance_of
     variance = (
         spectrum["error"].variable ** 2 * spectrum.get("n_modes", xr.DataArray(1e12)).variable
     )

@@ -13,21 +13,26 @@ from xlim._advice import Advice, Fix
 from xlim._provenance import MADE_BY, after_call, recorded
 from xlim._types import (
     Bins,
-    Errors,
     KRange,
     Multipoles,
     Names,
     PerVoxel,
     PowerLike,
     QuantityLike,
+    Seed,
     SkyKind,
+    SpectrumErrors,
     WeightsLike,
 )
 from xlim.compute.labelled import computed
-from xlim.inference.amplitude import fit_amplitude
+from xlim.inference.amplitude import described, fit_amplitude
 from xlim.inference.comparison import FittedBins
 from xlim.inference.forward_model import ALREADY_OBSERVED, ForwardModel
 from xlim.inference.further_maps import FurtherMaps
+from xlim.inference.mocks import Pipeline
+from xlim.inference.simulated_fit import Simulations, fit_to_simulations
+from xlim.inference.simulating import Draw, NoiseLike, Simulator
+from xlim.inference.simulations import STAGE, SimulatedErrors, suited, with_simulated_errors
 from xlim.inference.window_matrix import ModelLikelihood
 from xlim.models.transfer import TransferLike
 from xlim.spectra.errors import error_method
@@ -123,7 +128,7 @@ class SpectrumEstimator:
         cube: xr.DataArray | None = None,
         other: xr.DataArray | None = None,
         *,
-        errors: Errors | None = "window",
+        errors: SpectrumErrors | None = "window",
         patches: int | None = None,
     ) -> xr.Dataset:
         """Measure the spectrum of its own cubes, or of others through the same window function.
@@ -133,7 +138,7 @@ class SpectrumEstimator:
         cube, other : DataArray, optional
             In place of its own, on the same voxels. They get its mask and its weights, and must
             have values wherever those are not 0. They may have more dimensions, such as ``mock``.
-        errors : {"window", "jackknife", "modes", None}
+        errors : {"window", "jackknife", "modes", None} or Dataset
             As for `power_spectrum`. None gives the power alone, which is the fastest by far.
         patches : int, optional
             For the jackknife.
@@ -145,12 +150,7 @@ class SpectrumEstimator:
         """
         if other is not None and len(self._cubes) == 1:
             raise ValueError("This is not a cross spectrum. Make an estimator with other=.")
-        if errors is None:
-            refuse_patches(patches)
-        if cube is None and other is None and errors is not None:
-            result = self._measurement.spectrum(errors, patches)
-        else:
-            result = self._further.measure([cube, other], errors, patches)
+        result = self._spectrum([cube, other], errors, patches)
         given = {"cube": cube, "other": other, "errors": errors, "patches": patches}
         earlier = self._made_by if cube is None else _after(cube, self._call)
         result.attrs[MADE_BY] = after_call(earlier, "measure", given)
@@ -177,7 +177,7 @@ class SpectrumEstimator:
         self,
         *,
         noise: PerVoxel | None = None,
-        errors: Literal["window", "jackknife"] = "window",
+        errors: Literal["window", "jackknife"] | xr.Dataset = "window",
         patches: int | None = None,
     ) -> xr.Dataset:
         """Deconvolve the window function, beams, pixel window and transfer function.
@@ -185,13 +185,17 @@ class SpectrumEstimator:
         Parameters
         ----------
         noise, errors, patches
-            As for `xlim.band_powers`.
+            As for `xlim.band_powers`. ``errors`` may also be a result of `simulate`.
 
         Returns
         -------
         Dataset
             As from `xlim.band_powers`.
         """
+        if isinstance(errors, xr.Dataset):
+            simulations = suited(errors, self._spectrum([None, None], None, patches))
+            simulated = SimulatedErrors(simulations, self._measurement.layout.kept)
+            return self._model.band_powers(noise, simulated).assign_attrs(errors=STAGE)
         is_counted = errors in ("modes", None)
         method = (
             None if is_counted else error_method(errors, patches, self._measurement.layout.binning)
@@ -218,46 +222,99 @@ class SpectrumEstimator:
         return self._model.matrix().copy(deep=True)
 
     @recorded
+    def simulate(
+        self,
+        draw: Draw,
+        n: int,
+        *,
+        noise: NoiseLike = None,
+        pipeline: Pipeline | None = None,
+        seed: Seed = None,
+    ) -> xr.Dataset:
+        """Measure simulated surveys through its own mask and weights, for errors that cover.
+
+        They run side by side on dask's scheduler, or on its cluster. Those of a lazy cube run in
+        turn, out of core. The result is computed at once. It is small, and can be stored.
+
+        Parameters
+        ----------
+        draw : callable
+            From a seed, which is a whole number, to a noiseless map as the telescope sees it. For a
+            cross spectrum it returns that and its tracer, or else the real tracer serves for all.
+            Splits may share one map. It is called from several threads at once.
+        n : int
+            How many. 99 give a limit whose coverage is within about 2% of 95%.
+        noise : quantity, DataArray or callable, optional
+            Each voxel's standard deviation, or a function from a seed to a cube of noise, which may
+            be correlated and hold foregrounds.
+        pipeline : callable, optional
+            From cube to cube: what the real map went through, such as its cleaning. It gets the
+            masked noise, with the signal and without. Their difference is taken for the signal.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Dataset
+            Each one's ``power`` along ``simulation``, and its parts: ``signal``, ``noise``, and for
+            an auto or split spectrum their ``cross_term``. Give it to `fit` as ``simulations``, or
+            as any ``errors``. Sets from different seeds can be joined with `xarray.concat`.
+        """
+        return self._simulator.simulate(draw, n, noise, pipeline, seed)
+
+    @recorded
     def fit(
         self,
-        model: PowerLike,
+        model: PowerLike | None = None,
         *,
         noise: PerVoxel | None = None,
         k_range: KRange = None,
-        errors: Errors = "window",
+        errors: SpectrumErrors = "window",
         patches: int | None = None,
+        simulations: Simulations | None = None,
+        cancel_sample_variance: bool = False,
     ) -> xr.Dataset:
-        """Fit a multiple of a model of the sky's power to its own spectrum.
+        """Fit a multiple of a model of the sky's power to its own spectrum, and all its multipoles.
 
         Parameters
         ----------
         model : PowerModel, number, array, function or spectrum
-            The sky's power, before any beam.
+            The sky's power, before any beam. With ``simulations`` it is by default their mean.
         noise : quantity or DataArray, optional
-            Each voxel's standard deviation, to subtract the noise bias from an auto spectrum.
+            Each voxel's standard deviation, to subtract the noise bias from an auto spectrum. With
+            ``simulations`` that is by default the mean of theirs.
         k_range : pair, optional
             Use only the bins whose mean wavenumber, in 1/Mpc, lies within it.
         errors, patches
             As for `power_spectrum`.
+        simulations : Dataset, or a list or mapping of them, optional
+            From `simulate`, in place of ``errors``. See `fit_amplitude`.
+        cancel_sample_variance : bool
+            For a cross spectrum with ``simulations``. Each bin of the model is scaled by the real
+            tracer's power over the simulated ones' mean, so the peaks of this one field cancel.
 
         Returns
         -------
         Dataset
             As from `fit_amplitude`.
         """
-        self._model.require_own_pipeline()
-        if stage_of(model) == "expected":
-            raise ValueError(ALREADY_OBSERVED)
-        template, bias = self._model.expected(model, None), self._noise_bias(noise)
-        spectrum = self._measurement.spectrum(errors, patches, joint=True)
-        return fit_amplitude(spectrum, template, k_range=k_range, noise_power=bias, joint=True)
+        self._require_fit(model, simulations is not None, cancel_sample_variance)
+        template = None if model is None else self._model.expected(model, None)
+        bias = self._noise_bias(noise)
+        if simulations is None:
+            spectrum = self._spectrum([None, None], errors, patches, joint=True)
+            return fit_amplitude(spectrum, template, k_range=k_range, noise_power=bias, joint=True)
+        if not isinstance(errors, str) or errors != "window":
+            raise ValueError("Give errors or simulations, not both.")
+        spectrum = self._spectrum([None, None], "modes", patches)  # to check their noise by
+        tracer = self._simulator.tracer_power() if cancel_sample_variance else None
+        return described(fit_to_simulations(spectrum, simulations, template, k_range, bias, tracer))
 
     def likelihood(
         self,
         *,
         noise: PerVoxel | None = None,
         k_range: KRange = None,
-        errors: Errors = "window",
+        errors: SpectrumErrors = "window",
         patches: int | None = None,
     ) -> ModelLikelihood:
         """Return a function from a smooth model of the sky's power to its log likelihood.
@@ -284,7 +341,7 @@ class SpectrumEstimator:
                 "them with average_over, or add up the likelihoods of fields that are independent."
             )
         parts = (
-            self._measurement.spectrum(errors, patches, joint=True),
+            self._spectrum([None, None], errors, patches, joint=True),
             self._noise_bias(noise),
             self._model.matrix(),
         )
@@ -304,9 +361,44 @@ class SpectrumEstimator:
         )
         return f"<SpectrumEstimator: {own.pairing.kind} spectrum of {names}, in {bins} bins>"
 
+    def _spectrum(
+        self,
+        cubes: Sequence[xr.DataArray | None],
+        errors: SpectrumErrors | None,
+        patches: int | None,
+        *,
+        joint: bool = False,
+    ) -> xr.Dataset:
+        if isinstance(errors, xr.Dataset):
+            return with_simulated_errors(self._spectrum(cubes, None, patches), errors)
+        if errors is None:
+            refuse_patches(patches)
+        elif all(cube is None for cube in cubes):
+            return self._measurement.spectrum(errors, patches, joint=joint)
+        return self._further.measure(cubes, errors, patches)
+
+    @functools.cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._measurement, self._cubes, self._model.known_window)
+
     @functools.cached_property
     def _further(self) -> FurtherMaps:
         return FurtherMaps(self._measurement, self._cubes, self._model.known_window)
+
+    def _require_fit(self, model: PowerLike | None, is_simulated: bool, cancels: bool) -> None:
+        own = self._measurement
+        self._model.require_own_pipeline()
+        if stage_of(model) == "expected":
+            raise ValueError(ALREADY_OBSERVED)
+        if model is None and not is_simulated:
+            raise TypeError("Give a model to fit, or simulations=.")
+        if cancels and (own.pairing.kind != "cross" or any(own.orders)):
+            raise ValueError("cancel_sample_variance is for the monopole of a cross spectrum.")
+        if cancels and not is_simulated:
+            raise ValueError(
+                "cancel_sample_variance needs simulations=, for the tracer's mean power and for "
+                "the scatter that is left."
+            )
 
     def _noise_bias(self, noise: PerVoxel | None) -> xr.Dataset | None:
         return None if noise is None else self._model.expected(None, noise)

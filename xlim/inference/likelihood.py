@@ -57,10 +57,10 @@ class BinCovariance(NamedTuple):
         if self.n_samples < len(self.matrix) + 4:
             raise ValueError(
                 Advice(
-                    f"The jackknife has too few patches for {len(self.matrix)} bins, so its "
-                    "covariance cannot be inverted. Give ",
+                    "The jackknife has too few patches, or there are too few simulations, to "
+                    f"invert the covariance of {len(self.matrix)} bins. Draw more, or raise ",
                     Fix.SET_PATCHES,
-                    " several times the bins, use fewer bins with ",
+                    " to several times that. Or use fewer bins with ",
                     Fix.SET_K_RANGE,
                     ", or use ",
                     Fix.USE_WINDOW,

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlim._provenance import recorded
-from xlim._types import Bins, Errors, Multipoles, Names, SkyKind, WeightsLike
+from xlim._types import Bins, Errors, Multipoles, Names, SkyKind, SpectrumErrors, WeightsLike
 from xlim.cube.axes import find_axes
 from xlim.cube.dataset import as_names
 from xlim.inference.estimator import estimator
@@ -22,7 +22,7 @@ def power_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
-    errors: Errors = "modes",
+    errors: SpectrumErrors = "modes",
     patches: int | None = None,
     sky: SkyKind = "flat",
     multipoles: Multipoles = None,
@@ -41,17 +41,18 @@ def power_spectrum(
         Voxel weights, such as the inverse of the noise variance.
     average_over : str or list of str, optional
         Extra dimensions, such as ``"field"``, whose modes are pooled.
-    errors : {"modes", "window", "jackknife"}
+    errors : {"modes", "window", "jackknife"} or Dataset
         ``"modes"`` counts each bin's modes. ``"window"`` gives the Gaussian covariance of the bins
         for this mask, these weights and the map's own noise. ``"jackknife"`` measures it from
-        patches of sky.
+        patches of sky. A result of `SpectrumEstimator.simulate` gives its own covariance matrix.
     patches : int, optional
         For the jackknife. By default 100, or twice the bins if that is more.
     sky : {"flat", "curved"}
         One flat box, or every voxel at its true comoving position. That takes a field in memory.
     multipoles : list of int, optional
         Even orders, such as ``(0, 2, 4)``, which add the dimension ``multipole``. On the curved
-        sky the line of sight is each voxel's own. Their covariance with each other is left out.
+        sky the line of sight is each voxel's own. Other errors than ``"modes"`` add their
+        ``multipole_covariance`` with each other.
 
     Returns
     -------
@@ -93,7 +94,7 @@ def cross_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
-    errors: Errors = "modes",
+    errors: SpectrumErrors = "modes",
     patches: int | None = None,
     sky: SkyKind = "flat",
     multipoles: Multipoles = None,
@@ -202,7 +203,7 @@ def correlation(
     if errors is None:
         return result
     if method:
-        cross = layout.with_errors(cross, measurement.bin_errors(method))
+        cross = layout.with_errors(cross, measurement.bin_errors(method, of_sky=False))
     error = cross["error"].variable / scale.where(scale > 0) * (1 - ratio**2) / np.hypot(1, ratio)
     return result.assign_coords(error=(ratio.dims, error.data, {"units": "1"}))
 
@@ -215,7 +216,7 @@ def split_spectrum(
     bins: Bins = None,
     weights: WeightsLike = None,
     average_over: Names = None,
-    errors: Errors = "modes",
+    errors: SpectrumErrors = "modes",
     patches: int | None = None,
     sky: SkyKind = "flat",
     multipoles: Multipoles = None,

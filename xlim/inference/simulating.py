@@ -1,0 +1,225 @@
+"""Simulated surveys, measured through the window function of the real one.
+
+A spectrum is quadratic in its map. So for a signal s and noise n, the spectra of the two and of
+their cross term give that of ``sqrt(A) s + n`` for every amplitude A, from one set of simulations.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xlim import diagnostics
+from xlim._types import Array, Numbers, PerVoxel, Seed
+from xlim.compute import blocks, threads
+from xlim.compute.labelled import computed
+from xlim.compute.nested import mapped
+from xlim.cube.attributes import units_of
+from xlim.cube.bins import covering
+from xlim.cube.matching import on_one_grid
+from xlim.cube.units import to_units
+from xlim.fourier.products import SignalAndNoise
+from xlim.fourier.weighting import Maps, WindowSums
+from xlim.fourier.windowed import Window, masked_like
+from xlim.inference.mocks import Pipeline, mock_seeds, require_pipeline, run_mocks, through
+from xlim.inference.simulations import ALONG, COVERING, DESCRIPTIONS, STAGE
+from xlim.models.noise import Noise, standard_deviation
+from xlim.models.setup import MapSetup, is_same_beam, mismatch_message, signal_steps
+from xlim.options import positive_integer
+from xlim.spectra.measurement import KnownWindow, Measurement
+
+Draw: TypeAlias = Callable[[int], xr.DataArray | Sequence[xr.DataArray]]
+NoiseLike: TypeAlias = "PerVoxel | Callable[[int], xr.DataArray] | None"
+
+_SEED_BITS = 32  # which every generator takes
+_WITH_ERRORS = 5  # simulations, whose Gaussian errors set the weights of a fit
+
+
+class _Measured(NamedTuple):
+    """One simulation."""
+
+    parts: Numbers  # (*kept, order, part, bin), with the parts of `SignalAndNoise`
+    error: Numbers | None
+    setup: MapSetup | None
+
+
+class Simulator:
+    """Measures maps that stand for a measurement's own ``cubes``, as the user gave those."""
+
+    def __init__(
+        self, measurement: Measurement, cubes: Sequence[xr.DataArray], window: KnownWindow
+    ) -> None:
+        self._own, self._cubes = (
+            measurement,
+            cubes if measurement.splits else measurement.aligned.cubes,
+        )
+        binning = measurement.layout.binning
+        self._inner: Numbers
+        # Band powers need the bins beyond those that were asked for.
+        whole, self._inner = (
+            (binning, np.arange(binning.size))
+            if measurement.orders
+            else covering(binning, steep=True)
+        )
+        self._whole, self._sums = measurement.in_bins(whole), WindowSums(*computed(window.sums))
+        weights, totals = window.plain
+        self._window = Window(mapped(blocks.kept, list(weights)), *computed([totals]))
+
+    def simulate(
+        self, draw: Draw, n: int, noise: NoiseLike, pipeline: Pipeline | None, seed: Seed
+    ) -> xr.Dataset:
+        """Draw and measure ``n`` simulations."""
+        if not callable(draw):
+            raise TypeError("draw must be a function from a seed to a noiseless map.")
+        if pipeline is not None:
+            require_pipeline(pipeline)
+        if not callable(noise):
+            noise = self._sigma(0.0 if noise is None else noise)
+        seeds = mock_seeds(seed, (positive_integer(n, "n"), 2), _SEED_BITS)
+        job = functools.partial(self._measured, draw, noise, pipeline)
+        found = run_mocks(job, np.column_stack([np.arange(n), seeds]), self._window.weights)
+        self._compare(found[0].setup)
+        errors = [each.error for each in found if each.error is not None]
+        parts = np.array([each.parts for each in found])
+        return self._labelled(parts, np.sqrt(np.mean(np.square(errors), axis=0)), seeds[:, 0])
+
+    def tracer_power(self) -> xr.Variable:
+        """Return the auto spectrum of the real tracer, as each simulation has its own."""
+        *_, tracer = self._own.maps.values
+        layout, parts = self._own.layout, self._parts([tracer] * 3)[..., 0, -1, self._inner]
+        dims = (*layout.kept, *["multipole"] * len(self._own.orders), *layout.binning.dims)
+        shape = (*parts.shape[:-1], *[1] * len(self._own.orders), *layout.binning.shape)
+        return xr.Variable(dims, parts.reshape(shape))
+
+    def _measured(
+        self, draw: Draw, noise: Any, pipeline: Pipeline | None, seeds: Sequence[int]
+    ) -> _Measured:
+        number, of_sky, of_noise = seeds
+        sky, *tracers = self._drawn(draw(of_sky))
+        if callable(noise):
+            noise = self._placed(noise(of_noise), 0, "noise", is_shared=False).data
+        else:
+            noise = noise.added_to(np.broadcast_to(sky.dtype.type(0), sky.shape), of_noise, 0)
+        signal, noise = (
+            (sky, sky.copy(data=noise)) if pipeline is None else self._through(pipeline, sky, noise)
+        )
+        values, count = [*self._arrays(signal), *self._arrays(noise)], len(self._own.names)
+        values += [self._own.aligned.array(each) for each in tracers]
+        parts = self._parts(values)
+        if number >= _WITH_ERRORS:
+            return _Measured(parts, None, None)
+        half = count - len(tracers)
+        totals = [*map(np.add, values[:half], values[half : 2 * half]), *values[2 * half :]]
+        maps = Maps(masked_like(totals, self._window, self._own.names), self._own.maps.weights)
+        error = dataclasses.replace(self._own, maps=maps).spectrum("modes", None)["error"].values
+        return _Measured(parts, error, MapSetup.of(signal, self._own.aligned.axes))
+
+    def _drawn(self, drawn: object) -> list[xr.DataArray]:
+        """Return the map, and for a cross spectrum its tracer, which by default is the real one."""
+        cubes = list(drawn) if isinstance(drawn, tuple | list) else [drawn]
+        if not 1 <= len(cubes) <= len(self._cubes):
+            raise ValueError(
+                f"draw gave {len(cubes)} things. It returns a map, or for a cross spectrum a map "
+                "and its tracer."
+            )
+        placed = [self._placed(cube, n, "draw", is_shared=True) for n, cube in enumerate(cubes)]
+        return [*placed, *self._cubes[len(placed) :]]
+
+    def _placed(self, cube: object, number: int, source: str, *, is_shared: bool) -> xr.DataArray:
+        """Give a cube the real one's axes and unit. Splits may share it, but fields may not."""
+        like = self._cubes[number]
+        if not isinstance(cube, xr.DataArray):
+            raise TypeError(f"{source} must return a cube, not {type(cube).__name__}.")
+        if units_of(cube) != units_of(like):
+            cube = to_units(cube, units_of(like))
+        cube = on_one_grid([like, cube])[1]
+        shared = self._own.splits.places[0] if is_shared and self._own.splits else {}
+        if {*cube.dims} | {*shared} != {*like.dims}:
+            raise ValueError(
+                f"{source} gave a cube along {list(cube.dims)}, but the estimator's is along "
+                f"{list(like.dims)}. Each field has a sky of its own, and each split its own noise."
+            )
+        lacking = {
+            dim: like.indexes.get(dim, like.sizes[dim]) for dim in shared if dim not in cube.dims
+        }
+        cube = cube.drop_vars(lacking, errors="ignore").expand_dims(lacking) if lacking else cube
+        cube = cube if cube.dtype.kind == "f" else cube.astype(float)
+        return cube if cube.dims == like.dims else cube.transpose(*like.dims)
+
+    def _sigma(self, noise: PerVoxel) -> Noise:
+        """Read a standard deviation along the real cube's own dimensions."""
+        like = self._cubes[0]
+        return Noise(standard_deviation(noise, like).variable.set_dims(like.dims).data)
+
+    def _through(self, pipeline: Pipeline, sky: xr.DataArray, noise: Array) -> list[xr.DataArray]:
+        """Return what the signal adds to the result of a pipeline, and the result without it."""
+        is_seen = ~np.isnan(self._cubes[0].data)
+        total, base = (
+            through(pipeline, sky.copy(data=np.where(is_seen, each, np.nan)))
+            for each in (noise + sky.data, noise)
+        )
+        base = base.copy(data=blocks.kept(base.data))
+        return [total.copy(data=blocks.kept(total.data - base.data)), base]
+
+    def _arrays(self, cube: xr.DataArray) -> list[Array]:
+        aligned, splits = self._own.aligned, self._own.splits
+        return splits.arrays(aligned, cube) if splits else [aligned.array(cube)]
+
+    def _parts(self, values: list[Array]) -> Numbers:
+        """Measure the signal's cubes, then the noise's, and then any tracer."""
+        whole, (weights, totals) = self._whole, self._window
+        count = len(weights) - (whole.pairing.kind == "cross")
+        picks = [*range(count), *range(len(weights))]
+        window = Window([weights[n] for n in picks], totals[..., picks])
+        names = [f"A simulation of {whole.names[n]}" for n in picks]
+        with threads.one_blas_thread:
+            modes = whole.aligned.sky.windowed_modes(values, window, names)
+            sums = whole.sums_by_order(modes, SignalAndNoise(whole.pairing.products))
+            power = np.asarray(whole.as_power(sums, self._sums.weights))
+        return power.reshape(*power.shape[:-2], -1, 3, power.shape[-1])
+
+    def _compare(self, simulated: MapSetup | None) -> None:
+        """Hold what a simulated map records of its beam and its pipeline to the real one's."""
+        assert simulated is not None
+        real = MapSetup.of(self._cubes[0], self._own.aligned.axes)
+        if simulated.beam and real.beam and not is_same_beam(simulated.beam, real.beam):
+            raise ValueError(mismatch_message("A simulation", "another beam than the cube has"))
+        steps = ({each["step"] for each in signal_steps(v.pipeline)} for v in (real, simulated))
+        diagnostics.check_simulated_map(bool(real.beam) and simulated.beam == [], *steps)
+
+    def _labelled(self, parts: Numbers, error: Numbers, seeds: Numbers) -> xr.Dataset:
+        own, (signal, noise, third) = self._own, np.moveaxis(parts, -2, 0)
+        is_cross = own.pairing.kind == "cross"
+        total = signal + noise + (0 if is_cross else third)
+        arrays = {"power": total, "signal": signal, "noise": noise}
+        arrays["tracer_power" if is_cross else "cross_term"] = third
+        result = own.labelled({"power": np.zeros(total[0][..., self._inner].shape)}, self._sums)
+        like = result["power"]
+        for name, values in arrays.items():
+            units = own.tracer_units if name == "tracer_power" else own.units
+            attrs = (like.attrs if name == "power" else {}) | {
+                "units": units,
+                "long_name": DESCRIPTIONS[name],
+            }
+            result[name] = (
+                (ALONG, *like.dims),
+                values[..., self._inner].reshape(-1, *like.shape),
+                attrs,
+            )
+        result["gaussian_error"] = (
+            like.dims,
+            error,
+            {"units": own.units, "long_name": DESCRIPTIONS["gaussian_error"]},
+        )
+        if not own.orders:
+            edges = json.dumps([axis.edges for axis in self._whole.layout.binning.axes])
+            attrs = {"units": own.units, "long_name": DESCRIPTIONS[COVERING], "edges": edges}
+            result[COVERING] = (ALONG, *own.layout.kept, "covering_bin"), total[..., 0, :], attrs
+        seed = ALONG, seeds, {"long_name": "what draw was given"}
+        return result.assign_coords(seed=seed).assign_attrs(stage=STAGE)
