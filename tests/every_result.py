@@ -50,6 +50,7 @@ def _results(tracers, catalog):
         "expected_spectrum": expected,
         "band_powers": cube.lim.band_powers(other=galaxies, bins=BINS),
         "measure": estimator.measure(),
+        "simulate": estimator.simulate(lambda _: cube, 3, noise=1, seed=1),
         "window_matrix": estimator.window_matrix(),
         "fit_amplitude": xlim.fit_amplitude(cross, expected),
         "chi_squared": xlim.chi_squared(cross),

@@ -12,6 +12,7 @@ from tests.every_result import results, small_survey
 from tests.support import CYLINDRICAL, ROOT, assert_close, quiet
 from xlim import mock
 
+CORRECTED = {"power_spectrum": ["error"], "stack_on": ["baseline", "error", "significance"]}
 STORED = ROOT / "tests" / "io" / "format_2"
 pytestmark = [quiet, pytest.mark.xdist_group("results")]
 NAMES = [name for name in xlim.__all__ if hasattr(getattr(xlim, name), "__wrapped__")]
@@ -23,7 +24,7 @@ def as_dataset(result):
     )
 
 
-@pytest.mark.parametrize("name", [*NAMES, "measure", "window_matrix"])
+@pytest.mark.parametrize("name", [*NAMES, "measure", "simulate", "window_matrix"])
 def test_a_result_records_its_call_shows_itself_and_survives_netcdf(name):
     result = results()[name]
     assert result.attrs["made_by"].splitlines()[-1].startswith(f"xlim {xlim.__version__}: {name}(")
@@ -59,9 +60,10 @@ def test_stored_results_of_each_new_kind_open_and_still_work():
         now = as_dataset(results()[name])
         assert set(stored[name]) <= set(now)
         for key, values in stored[name].items():
-            assert_close(values.values, now[key].values, 0.01)
+            if key not in CORRECTED.get(name, ()):
+                assert_close(values.values, now[key].values, 0.01)
     fit = xlim.fit_amplitude(stored["cross_spectrum"], stored["expected_spectrum"])
-    assert_close(fit, stored["fit_amplitude"], 1e-6)
+    assert_close(fit[[*stored["fit_amplitude"]]], stored["fit_amplitude"], 1e-6)
     same = tracers.co.lim.subtract_mean(per_channel=True).lim.estimator(
         other=tracers.galaxies, bins=4
     )

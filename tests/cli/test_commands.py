@@ -330,3 +330,32 @@ def test_a_unit_that_is_relabelled_or_left_unquoted_is_pointed_out(capsys, run):
         assert main(f"convert cube.nc {unit}.nc --units {unit}".split()) == 0
         assert ("--to-units" in capsys.readouterr().err) == is_said
     assert "Quote" in run("info cube.nc --beam 4.5 arcmin", 2)
+
+
+def test_a_spectrum_takes_stored_simulations(run):
+    def draw(seed):
+        tracer = sky((12, 10, 10), seed).lim.assign(units="1")
+        return tracer.lim.assign(units="uK"), tracer
+
+    line, tracer = draw(0)
+    line = (2 * line).lim.add_noise(1, seed=1)
+    line.lim.to_netcdf("line.nc"), tracer.lim.to_netcdf("tracer.nc")
+    survey = line.lim.estimator(other=tracer, bins=3)
+    sets = [survey.simulate(draw, 20, noise=1, seed=seed) for seed in (1, 2)]
+    sets[0].lim.to_netcdf("a.nc"), sets[1].lim.to_netcdf("b.nc")
+    sets[0].isel(simulation=slice(5)).lim.to_netcdf("few.nc")
+    command = "spectrum line.nc --cross tracer.nc --simulations"
+    printed = run(f"{command} a.nc --cancel-sample-variance -o out.nc --plot out.png")
+    fit = survey.fit(simulations=sets[0], cancel_sample_variance=True)
+    assert f"{float(fit.lower):.4g} to {float(fit.upper):.4g}" in printed
+    with xlim.open_dataset("out.nc") as stored:
+        assert_close(stored.error.values, sets[0].power.std("simulation", ddof=1).values)
+        np.testing.assert_allclose(stored.model, stored.power, rtol=0.5)
+    largest = float(survey.fit(simulations=sets).upper_limit)
+    assert f"largest limit: {largest:.4g}" in run(f"{command} a.nc b.nc --plot two.png")
+    assert "survival" in run(f"{command} a.nc --band-powers")
+    assert "too few" in run(f"{command} few.nc", 1)
+    assert "other bins" in run(f"{command} a.nc --bins 4", 1)
+    assert "no set of simulations" in run(f"{command} out.nc", 1)
+    assert "another kind" in run("spectrum line.nc --simulations a.nc", 1)
+    assert "not both" in run(f"{command} a.nc --errors window", 1)

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlim._types import PowerLike
 from xlim.cli import arguments, inputs, outputs
 from xlim.cube.bins import bin_dims
 from xlim.inference.amplitude import chi_squared, fit_amplitude
 from xlim.inference.estimator import estimator
+from xlim.inference.simulated_fit import SETS
+from xlim.inference.simulations import ALONG, STAGE, as_simulations
 from xlim.io.opening import open_dataset
 from xlim.observe.coadding import coadd, difference
 from xlim.plotting.plot import plot
@@ -22,7 +25,8 @@ SUMMARY = "measure a power spectrum, and fit a model or run a null test"
 EXAMPLE = (
     "xlim spectrum cube.fits --line 'CO(1-0)' --bins 8 -o power.csv --plot power.png\n"
     "  xlim spectrum comap.h5 --noise own --cross galaxies.csv --model cross_power.csv\n"
-    "  xlim spectrum comap.h5:intensity_elev --null elev --splits feed"
+    "  xlim spectrum comap.h5:intensity_elev --null elev --splits feed\n"
+    "  xlim spectrum comap.h5 --noise own --cross galaxies.csv --simulations halos.nc"
 )
 
 
@@ -53,6 +57,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--patches", type=int, metavar="N", help="for the jackknife")
     group.add_argument("--model", metavar="POWER", help=f"fit its amplitude: {inputs.POWER_HELP}")
+    group.add_argument(
+        "--simulations",
+        nargs="+",
+        metavar="FILE",
+        help="sets from estimator.simulate: take the bins and errors from the first, and fit each",
+    )
+    group.add_argument(
+        "--cancel-sample-variance",
+        action="store_true",
+        help="with --cross and --simulations, fit against the tracer that is there",
+    )
     group.add_argument("--null", metavar="DIM", help="test the difference of two splits")
     group.add_argument("--band-powers", action="store_true", help="undo the mask and the beam")
     group.add_argument(
@@ -71,30 +86,24 @@ def run(args: argparse.Namespace) -> None:
     as_csv = outputs.ending(args.output, (".nc", ".csv")) == ".csv"
     outputs.ending(args.plot, outputs.FIGURE_ENDINGS)
     arguments.check_outputs([args.output, args.plot], args)
-    if args.k_range and not (args.model or args.null):
-        raise ValueError("--k-range is for --model or --null. To measure fewer modes, use --bins.")
-    if args.multipoles and args.band_powers:
-        raise ValueError("Band powers have no multipoles. Leave out one of the two options.")
-    inputs.require_catalog([args.cross], args)
+    _check_options(args)
+    sets = {
+        path: as_simulations(open_dataset(path).load(), f"'{path}'")
+        for path in args.simulations or ()
+    }
     cube, noise = _cube_and_noise(args)
-    survey = _survey(cube, noise, args)
-    model = inputs.open_power(args.model, cube)
+    survey, model = _survey(cube, noise, args), inputs.open_power(args.model, cube)
     if args.cross or args.splits:
         noise = None
-    elif noise is None and args.model:
+    elif noise is None and args.model and not sets:
         print("With no --noise, the fit counts the map's noise as signal.")
-    if args.transfer and not (args.model or args.band_powers or args.null):
-        raise ValueError(
-            "--transfer is for --model or --band-powers. A raw spectrum is as observed."
-        )
-    if args.pixel_window and not (args.model or args.band_powers):
-        raise ValueError("--pixel-window is for --model or --band-powers.")
+    is_inferred = args.model or args.null or args.band_powers
+    kind: Any = args.errors or next(iter(sets.values()), "window" if is_inferred else "modes")
+    if sets and args.bins is None and not args.cylindrical:
+        survey["bins"] = next(iter(sets.values()))
     survey["transfer"] = open_dataset(args.transfer) if args.transfer else None
     measuring = estimator(
         cube, **survey, multipoles=args.multipoles, pixel_window=args.pixel_window
-    )
-    kind: Any = args.errors or (
-        "window" if args.model or args.null or args.band_powers else "modes"
     )
     template, floor = model, None
     if args.band_powers:
@@ -109,19 +118,69 @@ def run(args: argparse.Namespace) -> None:
     test = {"k_range": args.k_range, "noise_power": floor}
     if args.null:
         _print("null test", chi_squared(spectrum, **test))
-    if template is not None:
-        _print("fit", fit := fit_amplitude(spectrum, template, **test))
-        best = fit["amplitude"] * xr.DataArray(
-            per_bin(template, spectrum, spectrum["power"].attrs["units"], "--model")
+    bias = None if floor is None else floor["power"]
+    if sets and not (args.null or args.band_powers):
+        first, cancels = next(iter(sets.values())), args.cancel_sample_variance
+        fit = measuring.fit(
+            model,
+            noise=None if floor is None else noise,
+            k_range=args.k_range,
+            simulations=sets if len(sets) > 1 else first,
+            cancel_sample_variance=cancels,
+        ).compute()
+        signal, mean = (first[name].mean(ALONG, keep_attrs=True) for name in ("signal", "noise"))
+        spectrum = _with_fit(
+            spectrum,
+            fit,
+            signal if template is None else template,
+            mean if bias is None else bias,
         )
-        best = best if floor is None else best + floor["power"].variable
-        spectrum["model"] = best.variable.transpose(*spectrum["power"].dims)
-        spectrum["model"].attrs = spectrum["power"].attrs | {"long_name": "fitted model"}
-        spectrum = spectrum.assign({f"fit_{name}": each for name, each in fit.items()})
+    elif template is not None:
+        spectrum = _with_fit(spectrum, fit_amplitude(spectrum, template, **test), template, bias)
     if args.output:
         (outputs.save_csv if as_csv else outputs.save)(spectrum, args.output)
     if args.plot:
         _draw(spectrum, args)
+
+
+def _check_options(args: argparse.Namespace) -> None:
+    has_model, is_simulated = args.model or args.band_powers, args.simulations
+    problems = {
+        "--k-range is for --model, --simulations or --null. To measure fewer modes, use --bins.": (
+            args.k_range and not (args.model or args.null or is_simulated)
+        ),
+        "Band powers have no multipoles. Leave out one of the two options.": (
+            args.multipoles and args.band_powers
+        ),
+        "--transfer is for --model or --band-powers. A raw spectrum is as observed.": (
+            args.transfer and not (has_model or args.null)
+        ),
+        "--pixel-window is for --model or --band-powers.": args.pixel_window and not has_model,
+        "Give --errors or --simulations, not both.": args.errors and is_simulated,
+        "--null and --band-powers take one set of --simulations.": (
+            (args.null or args.band_powers) and len(is_simulated or ()) > 1
+        ),
+        "--cancel-sample-variance is for a fit with --cross and --simulations.": (
+            args.cancel_sample_variance
+            and (args.null or args.band_powers or not (args.cross and is_simulated))
+        ),
+    }
+    for message, applies in problems.items():
+        if applies:
+            raise ValueError(message)
+    inputs.require_catalog([args.cross], args)
+
+
+def _with_fit(
+    spectrum: xr.Dataset, fit: xr.Dataset, template: PowerLike, floor: xr.DataArray | None
+) -> xr.Dataset:
+    """Print a fit, and add it to the spectrum with its model, for the first of any sets."""
+    _print("fit", fit)
+    power, amplitude = spectrum["power"], fit["amplitude"].isel({SETS: 0}, missing_dims="ignore")
+    best = amplitude.variable * per_bin(template, spectrum, power.attrs["units"], "--model")
+    best = (best if floor is None else best + floor.variable).transpose(*power.dims)
+    best.attrs = power.attrs | {"long_name": "fitted model"}
+    return spectrum.assign({"model": best} | {f"fit_{name}": each for name, each in fit.items()})
 
 
 def _cube_and_noise(args: argparse.Namespace) -> tuple[xr.DataArray, xr.DataArray | None]:
@@ -162,13 +221,18 @@ def _print(title: str, result: xr.Dataset) -> None:
                 ),
             ]
         )
+        one = one.assign(upper_limit=one["upper_limits"]) if "upper_limits" in one else one
         text = "chi-squared {chi_squared:.1f} for {dof:.0f} degrees of freedom, p = {p_value:.3g}"
         if "amplitude" in one:
             text = (
-                "amplitude {amplitude:.4g} +- {error:.2g}, {significance:.1f} sigma from no "
-                "signal, under {upper_limit:.4g} at 95%; " + text
+                "amplitude {amplitude:.4g} +- {error:.2g}"
+                + " (68%: {lower:.4g} to {upper:.4g})" * (result.attrs["errors"] == STAGE)
+                + ", {significance:.1f} sigma from no signal, under {upper_limit:.4g} at 95%; "
+                + text
             )
         print(f"{name}:", text.format(**{str(key): float(value) for key, value in one.items()}))
+    if "upper_limits" in result:
+        print("largest limit:", *(f"{each:.4g}" for each in result["upper_limit"].values.flat))
 
 
 def _draw(spectrum: xr.Dataset, args: argparse.Namespace) -> None:
@@ -177,7 +241,9 @@ def _draw(spectrum: xr.Dataset, args: argparse.Namespace) -> None:
         extra = [dim for dim in spectrum["power"].dims if dim not in bin_dims(spectrum)]
         plot(spectrum.isel(dict.fromkeys(extra, 0)), ax=ax)
     else:
-        style: dict[str, Any] = {"label": "measured"} if args.model and not args.band_powers else {}
+        style: dict[str, Any] = (
+            {"label": "measured"} if "model" in spectrum and not args.band_powers else {}
+        )
         plot(spectrum, model=spectrum.get("model"), ax=ax, **style)
         if "model" in spectrum and spectrum["fit_amplitude"].size == 1:
             amplitude, error = (spectrum[f"fit_{name}"].item() for name in ("amplitude", "error"))

@@ -11,9 +11,10 @@ import xarray as xr
 from xlim._types import PowerLike
 from xlim.cube.bins import OTHER, bin_dims
 from xlim.inference.likelihood import ONE_SIDED_95
+from xlim.inference.simulations import ALONG
 from xlim.inference.window_matrix import NODE_DIMS
 from xlim.plotting.labels import add_colour_bar, add_legend, label, label_axes, require_no_extras
-from xlim.plotting.spectra import finish_axes
+from xlim.plotting.spectra import finish_axes, plot_binned
 from xlim.plotting.summaries import entries_along
 from xlim.spectra.per_bin import per_bin
 
@@ -51,6 +52,25 @@ def plot_bands(bands: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
     finish_axes(ax, label("P(k)", bands["power"].attrs.get("units")), is_power=True)
 
 
+def plot_simulations(simulations: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
+    """Draw the mean spectrum of simulations, and the ranges that hold 68% and 90% of them."""
+    if bin_dims(simulations) != ("k",):
+        plot_binned(simulations["power"].mean(ALONG, keep_attrs=True), ax, style)
+        return
+    power = require_no_extras(simulations["power"], (ALONG, "k"))
+    own = {"marker": "o", "markersize": 3, "label": "mean of the simulations"} | style
+    colour = ax.plot(power["k"], power.mean(ALONG), **own)[0].get_color()
+    for percent, alpha in (68, 0.35), (90, 0.15):
+        ends = power.quantile(
+            [0.5 - percent / 200, 0.5 + percent / 200], ALONG, skipna=False
+        ).values
+        ax.plot(power["k"], ends.T, linestyle="none")  # so that the axis allows for their signs
+        ax.fill_between(
+            power["k"], *ends, color=colour, alpha=alpha, lw=0, label=f"{percent}% of them"
+        )
+    finish_axes(ax, label("P(k)", power.attrs.get("units")), is_power=True)
+
+
 def plot_correlations(covariance: xr.DataArray, ax: Any, style: dict[str, Any]) -> None:
     """Draw a ``bin_covariance`` as the correlation of every two bins."""
     dims = bin_dims(covariance)
@@ -71,9 +91,14 @@ def plot_correlations(covariance: xr.DataArray, ax: Any, style: dict[str, Any]) 
 
 
 def plot_fit(fit: xr.Dataset, ax: Any, style: dict[str, Any]) -> None:
-    """Draw each field's amplitude, with its error and its upper limit."""
+    """Draw each field's amplitude, with its 68% interval and its upper limit."""
     places = entries_along(ax, fit["amplitude"], "multiple of the template")
-    amplitude, error, limit = (fit[n].values.ravel() for n in ("amplitude", "error", "upper_limit"))
+    names = "amplitude", "error", "upper_limits" if "upper_limits" in fit else "upper_limit"
+    amplitude, error, limit = (fit[name].values.ravel() for name in names)
+    if "lower" in fit:  # which the fits of earlier releases lack
+        error = np.array(
+            [amplitude - fit["lower"].values.ravel(), fit["upper"].values.ravel() - amplitude]
+        ).clip(0)
     own = {"fmt": "o", "label": "amplitude"} | style
     colour = ax.errorbar(places, amplitude, error, **own)[0].get_color()
     ax.plot(places, limit, "v", color=colour, mfc="white", label="95% upper limit")

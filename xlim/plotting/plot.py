@@ -14,6 +14,7 @@ from xlim._types import CatalogLike, PowerLike
 from xlim.cube.axes import is_cube, kind_of
 from xlim.cube.bins import OTHER, has_bins
 from xlim.cube.dataset import main_cube
+from xlim.inference.simulations import ALONG, STAGE
 from xlim.observe.stacking import OFFSETS
 from xlim.plotting.cleaning import plot_eigenvalues, plot_modes, plot_transfer
 from xlim.plotting.inferred import (
@@ -21,6 +22,7 @@ from xlim.plotting.inferred import (
     plot_correlations,
     plot_fit,
     plot_model,
+    plot_simulations,
     plot_window_functions,
 )
 from xlim.plotting.labels import AS_TEXT
@@ -125,6 +127,8 @@ def _drawer(obj: xr.DataArray | xr.Dataset) -> Callable[[Any, Any, dict[str, Any
         return plot_stacked_spectrum if isinstance(obj, xr.Dataset) else plot_stacked_image
     if "mode" in obj.dims:
         return plot_eigenvalues if isinstance(obj, xr.Dataset) else plot_modes
+    if isinstance(obj, xr.Dataset) and obj.attrs.get("stage") == STAGE and ALONG in obj.dims:
+        return plot_simulations
     if obj.attrs.get("stage") == "band powers" and obj["power"].size == obj.sizes.get("k"):
         return plot_bands
     if has_bins(obj):
