@@ -37,6 +37,26 @@ CORRECTIONS = [
     ),
     Correction(
         "second",
+        ["power_spectrum*", "cross_spectrum*", "covariance, curved*", "signal_to_noise, cross*"],
+        ["error", "bin_covariance", "values"],
+        "The correction for rough weights was switched on at a threshold. Multipoles' errors left "
+        "out the directions of a bin's modes, and a curved jackknife the voxels' volumes.",
+    ),
+    Correction(
+        "second",
+        ["split_spectrum*", "band_powers, splits*"],
+        ["error", "bin_covariance", "total_power"],
+        "The errors of splits took all to be equally deep.",
+    ),
+    Correction(
+        "second",
+        [f"fit_amplitude and chi_squared, {each}*" for each in ("multipoles", "splits")]
+        + ["chi_squared, band powers*"],
+        ["*:amplitude", "*:error", "*:significance", "*:upper_limit", "*chi_squared", "*p_value"],
+        "They follow from those errors.",
+    ),
+    Correction(
+        "second",
         ["posterior, samples*"],
         ["samples", "error"],
         "Each bin with no detected signal added about its own error to the signal's power.",
