@@ -1,0 +1,37 @@
+"""A quick slice of the table of error bars. Each margin is three times its sampling error."""
+
+import pytest
+
+from tests.spectra.error_cells import Cells
+from tests.spectra.regimes import REGIMES
+from tests.support import quiet
+
+COUNT, SHAPE = 60, (20, 16, 16)
+MARGIN = 3 / (2 * COUNT) ** 0.5
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("name", "kind", "method", "amplitude"),
+    [
+        ("unequal splits", "split", "window", 0),
+        ("pooled fields", "cross", "window", 1),
+        ("continuum residual", "cross", "window", 0),
+        ("stripes", "split", "window", 0),
+        ("stripes", "cross", "simulations", 1),
+        ("cleaned map", "split", "simulations", 0),
+    ],
+)
+def test_the_scatter_is_the_error_with_no_advice_to_use_another(name, kind, method, amplitude):
+    cells = Cells(REGIMES[name](SHAPE), kind, COUNT, amplitude)
+    cell = cells.spectrum(method)
+    assert not cell.advice
+    assert cell.holds(MARGIN, chance=0.001), cell
+
+
+@quiet
+def test_the_gaussian_errors_of_halos_name_simulations_unless_there_is_no_signal():
+    halos = REGIMES["halos"]()
+    for amplitude, advice in (1, {"simulate"}), (0, set()):
+        cells = Cells(halos, "cross", 3, amplitude)
+        assert cells.measured("window")[1] == cells.measured("jackknife")[1] == advice
