@@ -1,5 +1,6 @@
 """The loops that run through one estimator, for masked and weighted maps in single precision."""
 
+import functools
 from unittest import mock
 
 import numpy as np
@@ -27,6 +28,8 @@ def spectra():
     further_map((64, 32, 32), 5, repeats=300)
     further_map((256, 120, 120), 2, repeats=30)
     splits((256, 60, 60))
+    simulation((64, 32, 32), 200)
+    simulation((256, 120, 120), 25)
 
 
 def survey_of(cube, **options):
@@ -60,6 +63,30 @@ def splits(shape):
         f"split_spectrum of 20 splits of 256 x 60 x 60 / their FFTs ({bare:.2g} s)", ours / bare, 3
     )
     report("20 further splits / their FFTs", further / bare)
+
+
+def simulation(shape, count):
+    """Time a simulation whose sky and noise cost nothing to draw, without the set's own set-up."""
+    line, tracer, noise = (
+        random_cube(shape, seed).lim.assign(beam="2 arcmin") for seed in range(3)
+    )
+    for kind, survey, drawn in (
+        ("an auto", survey_of(line), line),
+        ("a cross", survey_of(line, other=tracer), (line, tracer)),
+    ):
+        simulate = functools.partial(
+            survey.simulate, lambda _, each=drawn: each, noise=lambda _: noise
+        )
+        few, many, bare = best_times(
+            functools.partial(simulate, 5),
+            functools.partial(simulate, 5 + count),
+            lambda: scipy.fft.rfftn(line.values),
+            repeats=5,
+        )
+        size = " x ".join(map(str, shape))
+        report(
+            f"a simulation of {kind} spectrum of {size} / one FFT", (many - few) / count / bare, 6
+        )
 
 
 def likelihood(shape):

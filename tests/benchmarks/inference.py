@@ -36,7 +36,11 @@ def run():
         "band_powers": (lambda: cube.lim.band_powers(**options), None),
         "errors='jackknife'": (
             lambda: cube.lim.power_spectrum(errors="jackknife", **options),
-            None,
+            150,
+        ),
+        "errors='jackknife', cross": (
+            lambda: cube.lim.cross_spectrum(other, errors="jackknife", **options),
+            150,
         ),
     }
     with scipy.fft.set_workers(-1):

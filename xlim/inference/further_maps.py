@@ -46,9 +46,9 @@ class FurtherMaps:
         """Measure cubes, of which any that is None is the measurement's own."""
         cubes = [own if new is None else new for new, own in zip(given, self._cubes, strict=False)]
         reading = self._last
-        if reading is None or not all(map(_Labels.fit, reading.labels, cubes)):
+        if reading is None or not all(map(CubeLabels.fit, reading.labels, cubes)):
             as_given, cubes = cubes, self._on_grid(cubes)
-            reading = self._reading(cubes, [*map(_Labels.of, as_given)])
+            reading = self._reading(cubes, [*map(CubeLabels.of, as_given)])
             if all(
                 a.dims == b.dims and a.data is b.data for a, b in zip(as_given, cubes, strict=True)
             ):
@@ -82,9 +82,9 @@ class FurtherMaps:
             first = first.drop_vars(lacking, errors="ignore").expand_dims(lacking)
         return [first, *others]
 
-    def _reading(self, cubes: list[xr.DataArray], labels: list[_Labels]) -> _Reading:
+    def _reading(self, cubes: list[xr.DataArray], labels: list[CubeLabels]) -> _Reading:
         own, splits = self._measurement, self._measurement.splits
-        bare = [c.drop_vars({*c.coords} - {*_Labels.of(c).coords}) for c in cubes]
+        bare = [c.drop_vars({*c.coords} - {*CubeLabels.of(c).coords}) for c in cubes]
         # Only their labels are kept, so that the estimator holds on to no map but its own.
         bare = [c.copy(deep=False, data=np.broadcast_to(c.dtype.type(0), c.shape)) for c in bare]
         aligned = AlignedCubes([splits.first(bare[0])] if splits else bare, own.aligned.sky)
@@ -107,7 +107,7 @@ class FurtherMaps:
 class _Reading:
     """A measurement and its window, laid out for cubes with these ``labels``."""
 
-    labels: Sequence[_Labels]
+    labels: Sequence[CubeLabels]
     measurement: Measurement
     window: Window
     sums: WindowSums
@@ -138,7 +138,7 @@ class _Reading:
         return result
 
 
-class _Labels(NamedTuple):
+class CubeLabels(NamedTuple):
     """All of a cube that its spectrum's labels depend on, but for its scalar coordinates."""
 
     layout: tuple[Any, ...]
@@ -146,7 +146,7 @@ class _Labels(NamedTuple):
     coords: dict[Hashable, xr.Variable]
 
     @classmethod
-    def of(cls, cube: xr.DataArray) -> _Labels:
+    def of(cls, cube: xr.DataArray) -> CubeLabels:
         attrs = {key: value for key, value in cube.attrs.items() if key not in _NOTES}
         coords = {name: each for name, each in _coords(cube).items() if each.ndim}
         return cls((cube.name, cube.dims, cube.shape, type(cube.data)), attrs, coords)

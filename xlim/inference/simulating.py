@@ -27,6 +27,7 @@ from xlim.cube.units import to_units
 from xlim.fourier.products import SignalAndNoise
 from xlim.fourier.weighting import Maps, WindowSums
 from xlim.fourier.windowed import Window, masked_like
+from xlim.inference.further_maps import CubeLabels
 from xlim.inference.mocks import Pipeline, mock_seeds, require_pipeline, run_mocks, through
 from xlim.inference.simulations import ALONG, COVERING, DESCRIPTIONS, STAGE
 from xlim.models.noise import Noise, standard_deviation
@@ -68,6 +69,7 @@ class Simulator:
             else covering(binning, steep=True)
         )
         self._whole, self._sums = measurement.in_bins(whole), WindowSums(*computed(window.sums))
+        self._matched: dict[tuple[str, int], CubeLabels] = {}
         weights, totals = window.plain
         self._window = Window(mapped(blocks.kept, list(weights)), *computed([totals]))
 
@@ -107,7 +109,9 @@ class Simulator:
         else:
             noise = noise.added_to(np.broadcast_to(sky.dtype.type(0), sky.shape), of_noise, 0)
         signal, noise = (
-            (sky, sky.copy(data=noise)) if pipeline is None else self._through(pipeline, sky, noise)
+            (sky, sky.copy(deep=False, data=noise))
+            if pipeline is None
+            else self._through(pipeline, sky, noise)
         )
         values, count = [*self._arrays(signal), *self._arrays(noise)], len(self._own.names)
         values += [self._own.aligned.array(each) for each in tracers]
@@ -136,9 +140,13 @@ class Simulator:
         like = self._cubes[number]
         if not isinstance(cube, xr.DataArray):
             raise TypeError(f"{source} must return a cube, not {type(cube).__name__}.")
-        if units_of(cube) != units_of(like):
-            cube = to_units(cube, units_of(like))
-        cube = on_one_grid([like, cube])[1]
+        # Matching two grids costs several transforms of a small map, so it is done once if it can.
+        if not ((known := self._matched.get((source, number))) and known.fit(cube)):
+            given = cube
+            cube = cube if units_of(cube) == units_of(like) else to_units(cube, units_of(like))
+            cube = on_one_grid([like, cube])[1]
+            if cube.dims == given.dims and cube.data is given.data:
+                self._matched[source, number] = CubeLabels.of(given)
         shared = self._own.splits.places[0] if is_shared and self._own.splits else {}
         if {*cube.dims} | {*shared} != {*like.dims}:
             raise ValueError(
