@@ -19,6 +19,8 @@ for name in sys.argv[1:] or [
     "inputs",
     "guards",
     "calibration",
+    "error_table",
+    "limits",
     "stack_errors",
     "error_bars",
     "posterior_errors",

@@ -1,34 +1,30 @@
-"""Every kind of error bar, in every regime of noise and signal."""
+"""Every kind of error bar of a spectrum, in every regime of noise and signal."""
 
 import sys
 
+import xlim
 from tests.spectra.error_cells import METHODS, Cells
 from tests.spectra.regimes import REGIMES
 
-COUNT = 200
+COUNT, FOR_BANDS = 200, 80
 
 
 def run(names=REGIMES):
     print("| Regime | Spectrum | Signal | Error of |", " | ".join(METHODS), "|")
-    for name in names:
-        regime = REGIMES[name]()
-        for kind in "cross", "split":
-            for amplitude in 1, 0:
-                cells = Cells(regime, kind, COUNT, amplitude)
-                rows = {"bins": cells.spectrum, "fit": cells.fit}
-                for what, of in (
-                    rows | {"bands": cells.band_powers} if amplitude else rows
-                ).items():
-                    row = (
-                        "" if (what, each) == ("bands", "modes") else of(each) for each in METHODS
-                    )
-                    print(
-                        "|",
-                        " | ".join(map(str, [name, kind, amplitude, what, *row])),
-                        "|",
-                        flush=True,
-                    )
-                Cells.measured.cache_clear()
+    with xlim.set_options(fft_threads=1):  # fields this small only lose by threads
+        for name in names:
+            regime = REGIMES[name]()
+            for kind in "cross", "split":
+                for amplitude in 1, 0:
+                    cells, label = Cells(regime, kind, COUNT, amplitude), (name, kind, amplitude)
+                    row(*label, "bins", *map(cells.spectrum, METHODS))
+                    row(*label, "fit", *map(cells.fit, METHODS))
+            cells = Cells(regime, "cross", FOR_BANDS, 1, COUNT)
+            row(name, "cross", 1, "bands", "", *map(cells.band_powers, METHODS[1:]))
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -47,17 +47,17 @@ def ratio(values, errors):
 class Cells:
     """Many surveys of one regime, measured as a cross or a split spectrum."""
 
-    def __init__(self, regime, kind, count, amplitude):
-        self.regime, self.kind, self.count, self.amplitude = regime, kind, count, amplitude
+    def __init__(self, regime, kind, count, amplitude, simulated=None):
+        self.regime, self.kind, self.amplitude = regime, kind, amplitude
+        self.count, self.measured = simulated or count, functools.cache(self._measured)
         line, tracer, _ = regime.many(range(count), amplitude)
-        self.estimator = regime.estimator(kind, line, tracer)
+        self.estimator = regime.estimator(kind, line.astype("f4"), tracer.astype("f4"))
 
     @property
     def simulations(self):
         return _simulations(self.regime, self.kind, self.count)
 
-    @functools.cache  # noqa: B019
-    def measured(self, method):
+    def _measured(self, method):
         return advised(lambda: self.estimator.measure(errors=self._errors(method)))
 
     def spectrum(self, method):
@@ -92,6 +92,6 @@ class Cells:
         )
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _simulations(regime, kind, count, amplitude=1):
     return regime.simulate(kind, count, seed=1, amplitude=amplitude)
