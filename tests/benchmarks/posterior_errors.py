@@ -33,7 +33,9 @@ def run(count=20):
         print("|", " | ".join([name, *cells]), "|", flush=True)
     print("\n| Regime | Miss over error |")
     for name, regime in REGIMES.items():
-        found = [of_regime(regime((64, 32, 32)), seed) for seed in range(count)]
+        # One field's miss scatters less in a larger cube, but a large curved one is slow to solve.
+        made = regime((64, 32, 32)) if regime.sky_kind == "flat" else regime()
+        found = [of_regime(made, seed) for seed in range(count)]
         print(f"| {name} | {summary(found)} |", flush=True)
 
 
