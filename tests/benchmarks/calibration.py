@@ -7,7 +7,6 @@ import xarray as xr
 import xlim
 from tests.inference.surveys import SPACING, Survey, model
 from tests.support import bin_numbers, box
-from xlim import mock
 
 KINDS, SURVEY, COUNT = ("auto", "cross", "split"), Survey((48, 40, 40)), 600
 EDGES = np.geomspace(0.04, 0.64, 9)
@@ -16,7 +15,6 @@ EDGES = np.geomspace(0.04, 0.64, 9)
 def run():
     means()
     fits()
-    halos()
 
 
 def fits():
@@ -67,25 +65,3 @@ def deviations(name, ratios):
     errors = ratios.std("field") / ratios.sizes["field"] ** 0.5
     pairs = zip(ratios.mean("field").values - 1, errors.values, strict=True)
     print(f"{name:<20} in %:", *(f"{100 * d:+.1f}±{100 * e:.1f}" for d, e in pairs), flush=True)
-
-
-def halos(count=300):
-    """Fit CO in halos, crossed with their galaxies. The model is the mean of the clean maps."""
-    grid = mock.empty_cube(
-        (64, 32, 32), band=("29.5 GHz", "30.5 GHz"), pixel_size="2 arcmin", line="CO(1-0)"
-    )
-    fields = [mock.halo_lightcone(grid, resolved_mass=1e11, seed=seed) for seed in range(count)]
-    line = xr.concat([mock.paint(each, mock.co_model()) for each in fields], "field")
-    catalogues = (mock.select_galaxies(each, min_mass=1e12) for each in fields)
-    galaxies = xr.concat([grid.lim.grid_catalog(each) for each in catalogues], "field")
-    power = line.lim.cross_spectrum(galaxies, bins=30, average_over="field")
-    survey = Survey(grid.shape, noise=30.0)
-    sigma = grid.copy(data=survey.sigma).assign_attrs(units="uK")
-    options = {"weights": (sigma**-2, None), "bins": EDGES[1:]}
-    beamed = line.lim.convolve_beam("4.5 arcmin", periodic=True)
-    for amplitude in 1, 0:
-        seen = (beamed * amplitude).lim.add_noise(sigma, seed=1).where(survey.seen)
-        template = seen[0].lim.expected_spectrum(power, other=galaxies[0], periodic=True, **options)
-        for errors in "window", "jackknife":
-            measured = seen.lim.cross_spectrum(galaxies, errors=errors, **options)
-            row(f"halos, cross | {errors}", amplitude, xlim.fit_amplitude(measured, template))

@@ -1,4 +1,4 @@
-"""The scatter of many surveys over each kind of error bar, with a signal and with none."""
+"""The scatter of many surveys over the error bars that `error_table` leaves out."""
 
 import numpy as np
 import xarray as xr
@@ -13,9 +13,8 @@ SURVEY, EDGES, COUNT = Survey(), np.geomspace(0.08, 0.64, 6), 200
 
 
 def run():
-    spectra()
+    correlations()
     filters()
-    stacks()
     multipoles()
     transfers()
 
@@ -29,16 +28,11 @@ def show(name, values, errors):
     )
 
 
-def spectra():
+def correlations():
     for amplitude in 1, 0:
         splits, galaxies = SURVEY.draw(COUNT, 1, amplitude)
-        line, weights = splits.isel(split=0), (SURVEY.weights, None)
-        for errors in "modes", "window", "jackknife":
-            found = SURVEY.measure("cross", splits, galaxies, bins=EDGES, errors=errors)
-            show(f"cross spectrum, {errors}, signal {amplitude}", found.power, found.error)
-        found = line.lim.band_powers(other=galaxies, weights=weights, bins=EDGES, periodic=True)
-        show(f"band powers, signal {amplitude}", found.power, found.error)
-        r = line.lim.correlation(galaxies, weights=weights, bins=EDGES, errors="window")
+        options = {"weights": (SURVEY.weights, None), "bins": EDGES, "errors": "window"}
+        r = splits.isel(split=0).lim.correlation(galaxies, **options)
         show(f"correlation, signal {amplitude}", r, r.error)
 
 
@@ -58,20 +52,6 @@ def filters():
         f"fit_covariance with no signal, above 2 and 3 sigma: {(sigmas > 2).mean():.3f} "
         f"{(sigmas > 3).mean():.3f}"
     )
-
-
-def stacks():
-    places = np.random.default_rng(0).uniform(0, 120, (3, 300))
-    for amplitude in 1, 0:
-        cubes = SURVEY.draw(COUNT, 3, amplitude)[0].isel(split=0)
-        found = cubes.lim.stack_on(
-            dict(zip("zyx", places, strict=True)), size=5, weights=SURVEY.weights, seed=1
-        )
-        show(
-            f"stack on unrelated objects, signal {amplitude}",
-            found.spectrum - found.baseline,
-            found.error,
-        )
 
 
 def multipoles():
