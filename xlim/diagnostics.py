@@ -319,7 +319,7 @@ def check_uncorrelated_bins(shared: Numbers) -> float:
         warn(
             Advice(
                 "The mask and the weights correlate these bins, which a count of modes leaves out. "
-                "So the chi-squared is too low, and its p-value too high. Measure them with ",
+                "So the p-value is only rough. Measure them with ",
                 Fix.USE_WINDOW,
                 ".",
             )

@@ -6,7 +6,7 @@ import xlim
 from tests.spectra.error_cells import METHODS, Cells
 from tests.spectra.regimes import REGIMES
 
-COUNT, FOR_BANDS = 200, 80
+COUNT, FOR_BANDS, SIMULATED = 200, 80, 600
 
 
 def run(names=REGIMES):
@@ -16,10 +16,13 @@ def run(names=REGIMES):
             regime = REGIMES[name]()
             for kind in "cross", "split":
                 for amplitude in 1, 0:
-                    cells, label = Cells(regime, kind, COUNT, amplitude), (name, kind, amplitude)
+                    cells, label = (
+                        Cells(regime, kind, COUNT, amplitude, SIMULATED),
+                        (name, kind, amplitude),
+                    )
                     row(*label, "bins", *map(cells.spectrum, METHODS))
                     row(*label, "fit", *map(cells.fit, METHODS))
-            cells = Cells(regime, "cross", FOR_BANDS, 1, COUNT)
+            cells = Cells(regime, "cross", FOR_BANDS, 1, SIMULATED)
             row(name, "cross", 1, "bands", "", *map(cells.band_powers, METHODS[1:]))
 
 

@@ -85,13 +85,14 @@ class Cells:
     def _errors(self, method):
         if method != "simulations":
             return method
+        simulations = self.simulations
         return (
-            self.simulations
+            simulations
             if self.amplitude
-            else _simulations(self.regime, self.kind, self.count, 0)
+            else simulations.assign(power=simulations.noise.assign_attrs(simulations.power.attrs))
         )
 
 
-@functools.lru_cache(maxsize=8)
-def _simulations(regime, kind, count, amplitude=1):
-    return regime.simulate(kind, count, seed=1, amplitude=amplitude)
+@functools.lru_cache(maxsize=2)
+def _simulations(regime, kind, count):
+    return regime.simulate(kind, count, seed=1)

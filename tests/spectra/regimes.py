@@ -93,16 +93,10 @@ class Regime:
         )
         return cube.lim.estimator(**self.options | own | more)
 
-    def simulate(self, kind, count, seed, amplitude=1, **more):
+    def simulate(self, kind, count, seed, **more):
         """Return simulations for that estimator."""
-
-        def draw(seed):
-            line, tracer = self.sky(seed)
-            line = line.copy(data=amplitude * line.values)
-            return (line, tracer) if kind == "cross" else line
-
         return self.estimator(kind, *self.observed(0)[:2], **more).simulate(
-            draw,
+            lambda seed: self.sky(seed)[: 1 + (kind == "cross")],
             count,
             noise=lambda seed: self.noise(seed).isel({} if kind == "split" else {"split": 0}),
             pipeline=self.pipeline,
