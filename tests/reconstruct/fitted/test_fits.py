@@ -304,3 +304,23 @@ def test_three_tracers_with_their_own_masks_are_fitted(seed):
         cross = BIAS[name] * matter(np.hypot(fit.k_perp, fit.k_par)) * beam(fit.k_perp)
         found = fit.power.sel(tracer_i="line", tracer_j=name)
         assert (found / cross).weighted(fit.n_modes * cross).mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::xlim.XlimWarning")
+def test_the_sources_of_an_fkp_field_are_its_galaxies_and_not_its_randoms():
+    grid, generator = box(np.zeros((16, 16, 16)), (4, 4, 4), units="uK"), np.random.default_rng(0)
+    galaxies, randoms = (
+        dict(zip("zyx", generator.uniform(-2, 62, (3, n)), strict=True)) for n in (80, 4000)
+    )
+    plain = grid.lim.grid_catalog(galaxies)
+    line = grid.copy(
+        data=(plain.values + 1) / 10 * generator.lognormal(0, 0.5, grid.shape)
+    ).lim.add_noise(1, seed=1)
+    even, fkp = (
+        xlim.stack_tracers({"line": line, "galaxies": each}).lim.fit_sources(
+            "line", noise={"line": 1}
+        )
+        for each in (plain, grid.lim.grid_catalog(galaxies, randoms=randoms))
+    )
+    assert float(xr.corr(even.reconstruction, fkp.reconstruction)) > 0.97
+    assert fkp.flux.count() == even.flux.count()

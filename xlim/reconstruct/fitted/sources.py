@@ -16,6 +16,7 @@ from xlim._types import Names, Numbers, PerVoxel, PowerLike
 from xlim.cube.aligned import AlignedCubes, float_type
 from xlim.cube.beam import FWHM_SQUARED, without_beam
 from xlim.cube.dataset import DEFAULT_CUBE, NOT_TRACERS
+from xlim.cube.randoms import with_empty_voxels
 from xlim.cube.shot_noise import is_gridded_catalog
 from xlim.diagnostics import DETECTION
 from xlim.fourier import octant
@@ -211,7 +212,7 @@ def _catalogs(aligned: AlignedCubes) -> dict[int, Numbers]:
     """Return the tracers that are gridded catalogues with empty voxels, by their numbers."""
     numbers = {
         n: aligned.array(cube)
-        for n, cube in enumerate(aligned.cubes)
+        for n, cube in enumerate(map(with_empty_voxels, aligned.cubes))
         if n
         and is_gridded_catalog(cube)
         and "assignment" not in cube.attrs
