@@ -32,6 +32,7 @@ _GUESSED = 0.05  # of a bin's power
 _LEAST_KEPT, _UNFILTERED = 1e-4, 3  # rounding leaves less; a ratio of the sky's implied powers
 _MEANS_LEFT = 0.25
 _MOST_LEAKED = 0.1
+_COHERENT = 2
 _OTHER_NOISE, _SKEWED = 2, 1.0
 _MOST_SHARED, _FEW_CARRYING = 0.2, 5
 _LEAST_COVERAGE = 0.85
@@ -295,6 +296,21 @@ def check_leakage(leaked: Numbers, total: Numbers) -> None:
         )
 
 
+def check_independent_patches(shortfall: Numbers) -> None:
+    """Notice bins whose Gaussian variance is at least this many times the jackknife's."""
+    if (shortfall > _COHERENT).any():
+        warn(
+            Advice(
+                "Some of the noise is common to the jackknife's patches, as an offset in each "
+                "channel is. So its errors are too small. Use ",
+                Fix.USE_WINDOW,
+                ", or remove offsets with ",
+                Fix.SUBTRACT_CHANNEL_MEANS,
+                ".",
+            )
+        )
+
+
 def check_peaks(skewness: Numbers, n_modes: Numbers, sigmas: Numbers) -> None:
     """Notice skewed maps, (..., cube), whose spectrum is detected in its bins, (..., bin)."""
     is_skewed = (skewness > _SKEWED) & (skewness**2 * n_modes > 6 * _SIGMAS**2)
@@ -311,9 +327,9 @@ def check_peaks(skewness: Numbers, n_modes: Numbers, sigmas: Numbers) -> None:
         )
 
 
-def check_uncorrelated_bins(shared: Numbers) -> float:
+def check_uncorrelated_bins(values: Numbers) -> float:
     """Notice counted bins that share about this much of their variance with their neighbours."""
-    if (shared := shared[np.isfinite(shared)]).size > 1 and shared.clip(
+    if (shared := values[np.isfinite(values)]).size > 1 and shared.clip(
         max=1
     ).mean() > _MOST_SHARED:
         warn(
@@ -327,14 +343,14 @@ def check_uncorrelated_bins(shared: Numbers) -> float:
     return 1.0
 
 
-def check_many_modes(carrying: Numbers) -> float:
+def check_many_modes(values: Numbers) -> float:
     """Notice bins in which only this many modes carry the variance."""
-    if few := np.count_nonzero(carrying < _FEW_CARRYING):
+    if few := np.count_nonzero(values < _FEW_CARRYING):
         warn(
             Advice(
-                f"In {few} bins a few modes hold most of the noise, as with an offset in each "
-                "channel. Their scatter is not Gaussian, so the p-value is only rough. Remove "
-                "offsets with ",
+                f"In {few} bins a few modes hold most of the power, as with an offset in each "
+                "channel. Their scatter is not Gaussian, so a fit's error and a p-value are only "
+                "rough. Remove offsets with ",
                 Fix.SUBTRACT_CHANNEL_MEANS,
                 ", or take the errors from ",
                 Fix.USE_SIMULATIONS,

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.spectra.error_cells import Cells
+import xlim
+from tests.spectra.error_cells import Cells, advised
 from tests.spectra.regimes import REGIMES
 from tests.support import quiet
 
@@ -27,6 +28,18 @@ def test_the_scatter_is_the_error_with_no_advice_to_use_another(name, kind, meth
     cell = cells.spectrum(method)
     assert not cell.advice
     assert cell.holds(MARGIN, chance=0.001), cell
+
+
+@quiet
+@pytest.mark.parametrize("kind", ["cross", "split"])
+def test_channel_offsets_send_a_jackknife_to_the_window_and_a_fit_to_simulations(kind):
+    cells = Cells(REGIMES["channel offsets"](), kind, 2, 0, simulated=2)
+    assert cells.measured("jackknife")[1] == {"window"}
+    for method in "modes", "window":
+        assert not cells.measured(method)[1]
+        assert advised(lambda m=method: xlim.fit_amplitude(cells.measured(m)[0], 1))[1] == {
+            "simulate"
+        }
 
 
 @quiet

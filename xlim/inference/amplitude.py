@@ -96,7 +96,8 @@ def fit_amplitude(
     if template is None:
         raise TypeError("Give a template to fit, or simulations=.")
     bins = FittedBins(spectrum, k_range, noise_power, joint=joint)
-    return described(bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template"))
+    fit = bins.compared(GaussianLikelihood.fit, Fit._fields, template, "The template")
+    return described(once_checked(fit, spectrum, k_range, is_test=False))
 
 
 @recorded
@@ -147,7 +148,7 @@ def chi_squared(
         0.0 if model is None else model,
     )
     test = bins.compared(GaussianLikelihood.test, Test._fields, model, "The model")
-    return described(once_checked(test, spectrum, k_range))
+    return described(once_checked(test, spectrum, k_range, is_test=True))
 
 
 def described(result: xr.Dataset) -> xr.Dataset:

@@ -17,7 +17,6 @@ from xlim.cube.bins import OTHER, bin_dims, bins_within, has_bins, has_edges, sa
 from xlim.inference.likelihood import BinCovariance, GaussianLikelihood
 from xlim.spectra.covariance import PAIR_DIMS
 from xlim.spectra.errors.jackknife import samples_in
-from xlim.spectra.layout import EFFECTIVE_COUNTS
 from xlim.spectra.multipoles import OTHER_ORDER
 from xlim.spectra.pairs import ModeVariance
 from xlim.spectra.per_bin import in_same_setup, stage_of
@@ -109,8 +108,10 @@ def mode_variance_of(spectrum: xr.Dataset) -> ModeVariance:
     equal = ModeVariance.of(_estimator(spectrum))
     if "effective_splits" not in spectrum:  # nor do the splits in earlier releases' files have them
         return equal._replace(n_splits=xr.Variable((), equal[0]), n_pairs=xr.Variable((), equal[1]))
-    splits, pairs = (spectrum[name].variable for name in EFFECTIVE_COUNTS)
-    return ModeVariance(splits, pairs, least_signal=0.0)
+    splits, pairs = (spectrum[f"effective_{name}"].variable for name in ("splits", "pairs"))
+    # Only the Gaussian errors take a negative signal for none.
+    least = -np.inf if spectrum.attrs.get("errors") == "jackknife" else 0.0
+    return ModeVariance(splits, pairs, least_signal=least)
 
 
 def model_in_bins(

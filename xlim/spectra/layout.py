@@ -22,6 +22,7 @@ from xlim.models.averaging import grid_attrs
 
 _LONG_NAMES = {"power": "power", "error": "Gaussian error"}
 EFFECTIVE_COUNTS = {
+    "effective_modes": "equal and independent modes that would give this variance",
     "effective_splits": "equal splits that would give this variance",
     "effective_pairs": "pairs of equal splits that would give this variance",
 }

@@ -34,7 +34,13 @@ from xlim.models.window_signature import WindowSignature, signature_attrs, signa
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
-from xlim.spectra.mode_counting import Spectrum, SplitSpectrum, finite, pair_spectra, split_spectra
+from xlim.spectra.mode_counting import (
+    CountedSpectrum,
+    SplitSpectrum,
+    finite,
+    one_spectrum,
+    split_spectra,
+)
 from xlim.spectra.multipoles import (
     as_multipoles,
     each_alone,
@@ -172,11 +178,11 @@ class Measurement:
         result = as_multipoles(result, modes, self.pairing, self.layout, [*self.orders])
         return result if joint or method else each_alone(result)
 
-    def counted(self, modes: Modes, warns: bool = False) -> Spectrum | SplitSpectrum:
+    def counted(self, modes: Modes, warns: bool = False) -> CountedSpectrum | SplitSpectrum:
         """Return the power of the measurement's modes, with the errors of a mode count."""
         if self.pairing.kind == "split":
             return split_spectra(self.layout, modes, self.pairing)
-        return pair_spectra(self.layout, modes, warns=warns).pair(0, -1)
+        return one_spectrum(self.layout, modes, warns=warns)
 
     def sums_by_order(self, modes: Pencils, products: Plain) -> Array:
         """Return each field's products for each multipole in turn: (..., product, bin)."""

@@ -38,8 +38,13 @@ class Spectrum(NamedTuple):
     power: Array
     error: Array
 
-    def pair(self, i: int, j: int) -> Spectrum:
-        return Spectrum(self.power[..., i, j], self.error[..., i, j])
+
+class CountedSpectrum(NamedTuple):
+    """The same, with the number of equal and independent modes that would give that error."""
+
+    power: Array
+    error: Array
+    effective_modes: Array
 
 
 class SplitSpectrum(NamedTuple):
@@ -47,25 +52,37 @@ class SplitSpectrum(NamedTuple):
 
     power: Array
     error: Array
+    effective_modes: Array
     effective_splits: Array
     effective_pairs: Array
 
 
-Result = TypeVar("Result", Spectrum, SplitSpectrum)
+Result = TypeVar("Result", CountedSpectrum, SplitSpectrum)
 
 
 def pair_spectra(
-    layout: SpectrumLayout, modes: Modes, *, without_offsets: bool = False, warns: bool = False
+    layout: SpectrumLayout, modes: Modes, *, without_offsets: bool = False
 ) -> Spectrum:
     """Return the spectra of every two cubes: (*kept, bin, i, j).
 
-    Modes ``without_offsets`` are kept to be filtered. If it ``warns``, that is of two cubes with
-    different flagged channels.
+    Modes ``without_offsets`` are kept to be filtered.
     """
+    return Spectrum(*_of_pairs(layout, modes, without_offsets, ())[:2])
+
+
+def one_spectrum(layout: SpectrumLayout, modes: Modes, *, warns: bool) -> CountedSpectrum:
+    """Return that of the first cube with the last. It ``warns`` if they flag different channels."""
+    found = _of_pairs(layout, modes, False, layout.aligned.names if warns else ())
+    return CountedSpectrum(*(each[..., 0, -1] for each in found))
+
+
+def _of_pairs(
+    layout: SpectrumLayout, modes: Modes, keep: bool, flagged: Sequence[str]
+) -> CountedSpectrum:
     names = layout.aligned.names
-    kernel = functools.partial(_pair_statistics, names=names)
-    sums = _summed(layout, modes, AllPairs(len(names)), without_offsets, names if warns else ())
-    return _counted(layout, kernel, sums, modes, Spectrum(Output("bin i j"), Output("bin i j")))
+    kernel, gives = functools.partial(_pair_statistics, names=names), [Output("bin i j")] * 3
+    sums = _summed(layout, modes, AllPairs(len(names)), keep, flagged)
+    return _counted(layout, kernel, sums, modes, CountedSpectrum(*gives))
 
 
 def split_spectra(layout: SpectrumLayout, modes: Modes, pairing: FieldPairs) -> SplitSpectrum:
@@ -127,7 +144,7 @@ def _regrouped(
 
 def _pair_statistics(
     sums: _Sums, overlaps: Overlaps, *, binning: Binning, names: Sequence[str]
-) -> Spectrum:
+) -> CountedSpectrum:
     """Return every auto and cross spectrum, from the sums of `AllPairs`.
 
     For 2M modes of a grid with voxels of volume V, ``P_ab = V sum Re(F_a F_b*) / (2M sum w_a w_b)``
@@ -148,7 +165,7 @@ def _pair_statistics(
     smooth = binning.grid.size * concentration * (_of_autos(matrix) + matrix**2) / counts
     by_bin = (np.moveaxis(each, -3, -1) for each in (moments, smooth, counts / (2 * dilution)))
     factor = np.moveaxis(variance_factor(*by_bin), -1, -3)
-    return Spectrum(power, np.sqrt(variance * factor))
+    return CountedSpectrum(power, np.sqrt(variance * factor), counts / (2 * dilution * factor))
 
 
 def _split_statistics(
@@ -180,9 +197,9 @@ def _split_statistics(
     concentration = _split_concentration(used, by_bin, rough_factor(uneven.kept, binning))
     independent = counts / (2 * binning.grid.size * concentration)
     smooth = pairing.fourth_moment(sums.products, overlaps.weights) / (2 * independent)
-    variance *= variance_factor(sums.fourth_moments[..., 0, :], smooth, independent)
+    independent = independent / variance_factor(sums.fourth_moments[..., 0, :], smooth, independent)
     equal, _ = pairing.variance_terms(products, overlaps.weights).as_equal_splits()
-    return SplitSpectrum(power, np.sqrt(variance / independent), *equal[:2])
+    return SplitSpectrum(power, np.sqrt(variance / independent), independent, *equal[:2])
 
 
 def _diluted(

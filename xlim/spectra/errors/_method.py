@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 
 from xlim._advice import Advice, Fix
 from xlim._types import Array, Numbers
+from xlim.compute import blocks
 from xlim.cube.aligned import AlignedCubes
 from xlim.fourier.binning import Binning
+from xlim.fourier.lattice import lattice_of
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.weighting import Maps
 from xlim.spectra.pairs import FieldPairs
+from xlim.spectra.unequal_modes import FourthMoments, with_fourth_moments
 
 
 class WeightedSurvey(NamedTuple):
@@ -30,6 +33,12 @@ class WeightedSurvey(NamedTuple):
         """Return the pooled sums of the pairing's products: (..., product, bin)."""
         modes = plain_modes(self.maps.values, self.binning.grid)
         return self.pool(modes.reduce(self.binning, self.pairing.products))
+
+    def with_moments(self) -> tuple[Array, FourthMoments]:
+        """Return each field's sums, and their fourth moments."""
+        windows = lattice_of(blocks.slabs(Maps(self.maps.weights)), self.aligned.order).values
+        modes = plain_modes(self.maps.values, self.binning.grid)
+        return with_fourth_moments(modes, self.binning, self.pairing.products, windows)
 
 
 class ErrorMethod(abc.ABC):

@@ -41,9 +41,10 @@ given its spectrum back.
 
 What is left out
 ----------------
-The sample variance of waves much wider than a patch, and any variance that follows the trends. The
-shares are taken to scatter alike. Equation (4) is itself noisy, so its inverse is biased: a fit
-must allow for its n - m degrees of freedom, as by Hartlap's factor.
+The sample variance of waves much wider than a patch, and any variance that follows the trends. That
+includes channel offsets, which get a warning. The shares are taken to scatter alike. Equation (4)
+is itself noisy, so its inverse is biased: a fit must allow for its n - m degrees of freedom, as by
+Hartlap's factor.
 """
 
 from __future__ import annotations
@@ -55,6 +56,7 @@ from typing import Any
 
 import numpy as np
 
+from xlim import diagnostics
 from xlim._advice import Advice, Fix
 from xlim._arithmetic import filled
 from xlim._types import Array, Numbers
@@ -66,6 +68,7 @@ from xlim.fourier.patches import patch_sums
 from xlim.options import positive_integer
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.pairs import FieldPairs
+from xlim.spectra.unequal_modes import FourthMoments, variance_factor
 from xlim.spectra.whitening import divided_out, fine_bins, whitened
 
 N_TRENDS = 3  # m of equation (4)
@@ -94,12 +97,29 @@ class Method(ErrorMethod):
             )
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
-        patches = map(survey.pool, patch_shares(survey, self._count))
+        patches, (sums, moments) = patch_shares(survey, self._count), survey.with_moments()
         gives = Output("a b", dict.fromkeys("ab", survey.binning.size))
-        return Step(covariance_of, ["patch c", "patch kind"], gives)(*patches), survey.sums()
+        found = Step(covariance_of, ["patch c", "patch kind"], gives)(*map(survey.pool, patches))
+        takes = ["moment a", "moment a", "any a", "any a"]
+        least = survey.pool(Step(_least_variance, takes, Output("a"))(*moments))
+        kernel = functools.partial(_checked, survey.binning, survey.shown)
+        return Step(kernel, ["a b", "a"], Output("a b"))(found, least), survey.pool(sums)
 
     def attrs(self) -> dict[str, Any]:
         return {"n_patches": self._count}
+
+
+def _least_variance(*moments: Numbers) -> Numbers:
+    """Return the Gaussian variance that no window function, and no pairing, could lower."""
+    return FourthMoments(*moments).diluted(np.ones(()))[..., 0, :]
+
+
+def _checked(binning: Binning, shown: Numbers, covariance: Numbers, least: Numbers) -> Numbers:
+    variance = np.diagonal(covariance, axis1=-2, axis2=-1)
+    # The fourth moment of a masked map's modes is this uncertain, if they fill a quarter of it.
+    shortfall = variance_factor(least, variance, binning.counts.ravel() / 8)
+    diagnostics.check_independent_patches(shortfall[..., shown])
+    return covariance
 
 
 def samples_in(attrs: Mapping[Any, Any]) -> float:

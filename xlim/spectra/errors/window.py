@@ -80,18 +80,14 @@ import numpy as np
 from xlim import diagnostics
 from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
-from xlim.compute import blocks
 from xlim.compute.nested import mapped
 from xlim.compute.steps import Output, Step, per_field
 from xlim.cube.bins import covering
 from xlim.fourier.binning import Binning
-from xlim.fourier.lattice import lattice_of
-from xlim.fourier.modes import plain_modes
-from xlim.fourier.weighting import Maps
 from xlim.spectra.errors._coupling import window_covariance
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
 from xlim.spectra.pairs import FieldPairs
-from xlim.spectra.unequal_modes import FourthMoments, variance_factor, with_fourth_moments
+from xlim.spectra.unequal_modes import FourthMoments, variance_factor
 
 
 class Method(ErrorMethod):
@@ -99,9 +95,7 @@ class Method(ErrorMethod):
 
     def covariance(self, survey: WeightedSurvey) -> tuple[Array, Array]:
         maps, overlap, pairing, binning, pool, shown, _ = survey
-        windows = lattice_of(blocks.slabs(Maps(maps.weights)), survey.aligned.order).values
-        modes = plain_modes(maps.values, binning.grid)
-        sums, moments = with_fourth_moments(modes, binning, pairing.products, windows)
+        sums, moments = survey.with_moments()
         whole, inner = covering(binning)  # since power from outside the bins leaks into them too
         found = window_covariance(maps, overlap, pairing, whole)
         takes = ["all other", "product all", "all", "all", "product a", "i j"]
