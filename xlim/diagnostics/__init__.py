@@ -1,0 +1,77 @@
+"""Advice about the data, in one place. Each check may warn, and none changes a number."""
+
+from xlim.diagnostics._levels import DETECTION
+from xlim.diagnostics.errors import (
+    check_independent_patches,
+    check_leakage,
+    check_many_modes,
+    check_peaks,
+    check_same_signal,
+    check_signal_to_noise,
+    check_simulated_map,
+    check_simulated_noise,
+    check_uncorrelated_bins,
+)
+from xlim.diagnostics.maps import (
+    check_fill_values,
+    check_flagged_channels,
+    check_noise_of_tracers,
+    check_stated_noise,
+    check_zero_noise,
+    report_channel_offsets,
+)
+from xlim.diagnostics.models import (
+    check_channel_means_current,
+    check_channel_means_removed,
+    check_filtered,
+    check_line_of_sight,
+    check_steps_modelled,
+    check_table_ends,
+    report_smoothing_left_to_transfer,
+)
+from xlim.diagnostics.reconstructions import (
+    check_chi_squared,
+    check_cleaning_known,
+    check_coverage,
+    check_cross_detection,
+    check_noise_power,
+    check_peaks_detection,
+    check_posterior_error,
+    check_weighted_filter,
+    check_weighted_noise_power,
+)
+
+__all__ = [
+    "DETECTION",
+    "check_channel_means_current",
+    "check_channel_means_removed",
+    "check_chi_squared",
+    "check_cleaning_known",
+    "check_coverage",
+    "check_cross_detection",
+    "check_fill_values",
+    "check_filtered",
+    "check_flagged_channels",
+    "check_independent_patches",
+    "check_leakage",
+    "check_line_of_sight",
+    "check_many_modes",
+    "check_noise_of_tracers",
+    "check_noise_power",
+    "check_peaks",
+    "check_peaks_detection",
+    "check_posterior_error",
+    "check_same_signal",
+    "check_signal_to_noise",
+    "check_simulated_map",
+    "check_simulated_noise",
+    "check_stated_noise",
+    "check_steps_modelled",
+    "check_table_ends",
+    "check_uncorrelated_bins",
+    "check_weighted_filter",
+    "check_weighted_noise_power",
+    "check_zero_noise",
+    "report_channel_offsets",
+    "report_smoothing_left_to_transfer",
+]

@@ -1,0 +1,3 @@
+"""Levels of significance that the checks share, in sigma."""
+
+DETECTION, CERTAIN = 3.0, 5
