@@ -96,3 +96,18 @@ def test_splits_of_unequal_depth_pass_a_null_test(sigma, weighted, errors):
     assert scipy.stats.kstest(xlim.chi_squared(found).p_value, "uniform").pvalue > 0.001
     sigmas = xlim.fit_amplitude(found, 1).significance
     assert float(sigmas.std()) == pytest.approx(1, abs=3 / np.sqrt(2 * sigmas.size))
+
+
+@pytest.mark.parametrize("errors", ["window", "jackknife"])
+@pytest.mark.parametrize("feature", ["gradients", "sloping continuum"])
+def test_noise_that_is_smooth_up_to_an_edge_is_sent_to_simulations(feature, errors):
+    shape, ramp = (2, 24, 20, 20), np.linspace(-1, 1, 20)
+    smooth = scipy.ndimage.gaussian_filter(noise((2, 1, 20, 20), 1), (0, 0, 1, 1))
+    added = {
+        "gradients": 2 * noise((2, 24, 1, 1), 1) * ramp,
+        "sloping continuum": 3 * smooth / smooth.std() * np.linspace(-1, 1, 24)[:, None, None],
+    }[feature]
+    box(noise(shape), extra=["half"]).lim.split_spectrum("half", bins=5, errors=errors)
+    with pytest.warns(xlim.XlimWarning) as caught:
+        box(noise(shape) + added, extra=["half"]).lim.split_spectrum("half", bins=5, errors=errors)
+    assert any("not independent" in str(each.message) for each in caught)

@@ -2,6 +2,7 @@
 
 from xlim.diagnostics._levels import DETECTION
 from xlim.diagnostics.errors import (
+    check_independent_modes,
     check_independent_patches,
     check_leakage,
     check_many_modes,
@@ -10,6 +11,7 @@ from xlim.diagnostics.errors import (
     check_signal_to_noise,
     check_simulated_map,
     check_simulated_noise,
+    check_simulated_tracer,
     check_uncorrelated_bins,
 )
 from xlim.diagnostics.maps import (
@@ -52,6 +54,7 @@ __all__ = [
     "check_fill_values",
     "check_filtered",
     "check_flagged_channels",
+    "check_independent_modes",
     "check_independent_patches",
     "check_leakage",
     "check_line_of_sight",
@@ -65,6 +68,7 @@ __all__ = [
     "check_signal_to_noise",
     "check_simulated_map",
     "check_simulated_noise",
+    "check_simulated_tracer",
     "check_stated_noise",
     "check_steps_modelled",
     "check_table_ends",

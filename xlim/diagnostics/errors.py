@@ -16,7 +16,8 @@ from xlim.diagnostics._levels import CERTAIN, DETECTION
 _THREE_SIGMA = 0.00135
 _MOST_LEAKED = 0.1
 _COHERENT = 2
-_OTHER_NOISE, _SKEWED = 2, 1.0
+_OTHER_NOISE, _SAME_NOISE, _MOSTLY_NOISE = 2, 1.5, 0.8
+_SKEWED, _MOST_COHERENT = 1.0, 0.2
 _MOST_SHARED, _FEW_CARRYING = 0.2, 5
 
 
@@ -50,16 +51,33 @@ def check_independent_patches(shortfall: Numbers) -> None:
         )
 
 
-def check_peaks(skewness: Numbers, n_modes: Numbers, sigmas: Numbers) -> None:
-    """Notice skewed maps, (..., cube), whose spectrum is detected in its bins, (..., bin)."""
+def check_peaks(skewness: Numbers, n_modes: Numbers, sigmas: Numbers) -> Numbers:
+    """Return which fields have skewed maps, (..., cube), and a detection in bins, (..., bin)."""
     is_skewed = (skewness > _SKEWED) & (skewness**2 * n_modes > 6 * CERTAIN**2)
     detection = (sigmas * np.abs(sigmas)).sum(axis=-1) / np.sqrt(3 * sigmas.shape[-1])
-    if (is_skewed.any(axis=-1) & (detection > DETECTION)).any():
+    if (has_peaks := is_skewed.any(axis=-1) & (detection > DETECTION + 1)).any():
         warn(
             Advice(
                 "A few peaks dominate this signal, so it is not Gaussian. The errors serve for "
                 "a detection or a null test. Those of the sky's power may be several times too "
                 "small, even from a jackknife: take them from simulations, with ",
+                Fix.USE_SIMULATIONS,
+                ".",
+            )
+        )
+    return has_peaks
+
+
+def check_independent_modes(coherence: Numbers, pairs: Numbers) -> None:
+    """Notice bins, (..., cube, bin), whose modes at k_par and -k_par go together in every cube."""
+    sigmas = coherence * np.sqrt(pairs / 1.5)  # for independent Gaussian modes
+    if ((coherence > _MOST_COHERENT) & (sigmas > DETECTION + 1)).all(axis=-2).any():
+        warn(
+            Advice(
+                "The modes of some bins are not independent. A few features of the map hold their "
+                "power: offsets or gradients in each channel, a sloping continuum, or bright "
+                "sources. Their errors may be half the truth, even from a jackknife. Remove those "
+                "features, or take the errors from simulations, with ",
                 Fix.USE_SIMULATIONS,
                 ".",
             )
@@ -113,14 +131,43 @@ def check_simulated_map(lacks_beam: bool, real: set[str], simulated: set[str]) -
         )
 
 
-def check_simulated_noise(error: Numbers, of_noise: Numbers, of_both: Numbers) -> None:
-    """Compare a spectrum's errors with the simulations' scatter, without a signal and with one."""
-    more, less = (np.median(ratio_or_zero(*pair)) for pair in ((of_noise, error), (error, of_both)))
-    if more > _OTHER_NOISE or less > _OTHER_NOISE:
+def check_simulated_noise(
+    error: Numbers, simulated: Numbers, of_noise: Numbers, of_both: Numbers, brightest: Numbers
+) -> float:
+    """Compare a spectrum's Gaussian errors with the ``simulated`` ones, and with their scatter.
+
+    That is given with no signal, with the map's, and with the larger of the map's and their own.
+    """
+    known = np.isfinite(error) & (error > 0)
+    error, simulated, of_noise, of_both, brightest = (
+        v[known] for v in (error, simulated, of_noise, of_both, brightest)
+    )
+    # The smallest error is that of the most modes, so it is the surest.
+    sure = np.flatnonzero(of_noise > _MOSTLY_NOISE * brightest)
+    sure = sure[np.argsort(error[sure])[:1]]
+    ratios = [(simulated[sure] / error[sure], _SAME_NOISE)]
+    if known.any():
+        more, less = (np.median(each / error) for each in (of_noise, of_both))
+        ratios += [(np.array([max(more, 1), min(less, 1)]), _OTHER_NOISE)]
+    for ratio in (each for found, most in ratios for each in found if not 1 / most < each < most):
         warn(
-            f"The simulations scatter {more if more > less else 1 / less:.2g} times as much as the "
-            "spectrum's own errors say, so their noise is not the map's. Check the noise= that "
-            "they were given."
+            f"The simulations' errors are {ratio:.2g} times the spectrum's own, so their noise is "
+            "not the map's. Check the noise= that they were given, and their brightness."
+        )
+        break
+    return 1.0
+
+
+def check_simulated_tracer(real: Numbers, simulated: Numbers) -> None:
+    """Notice a tracer whose power, (bin), is unlike that of any simulated one."""
+    ratios = np.median(ratio_or_zero(np.vstack([real, simulated]), simulated.mean(axis=0)), axis=1)
+    least, most = ratios[1:].min(), ratios[1:].max()
+    if not least**1.5 <= ratios[0] <= most**1.5:
+        warn(
+            f"The tracer has {ratios[0]:.2g} times the simulated ones' mean power, and they run "
+            f"from {least:.2g} to {most:.2g}. cancel_sample_variance takes that for a chance of "
+            "this field, and divides the amplitude by it. Match their bias and noise to the real "
+            "one's."
         )
 
 

@@ -140,6 +140,26 @@ class SignalAndNoise:
 
 
 @dataclass(frozen=True)
+class MirroredPowers:
+    """The power I of ``count`` cubes, then ``I^2``, and then ``2 I I' - I^2``.
+
+    I' is the power of the mode with k_z reversed. The last is 0 on average if the two are
+    independent and Gaussian, and is left at 0 where they are one mode.
+    """
+
+    count: int
+
+    def __len__(self) -> int:
+        return 3 * self.count
+
+    def __call__(self, stack: Numbers) -> Iterator[Numbers]:
+        power = np.square(stack, dtype=float).sum(axis=-1, keepdims=True)
+        excess = power * (2 * np.roll(power[:, ::-1], 1, axis=1) - power)
+        excess[:, 2 * np.arange(stack.shape[1]) % stack.shape[1] == 0] = 0
+        yield np.concatenate([power, np.square(power), excess])
+
+
+@dataclass(frozen=True)
 class Mixed:
     """Each of some ``products``, with one factor from each half of the stack, either way round."""
 
@@ -157,7 +177,7 @@ class Mixed:
 
 
 Plain = AllPairs | DisjointPairs | FirstOnly | SignalAndNoise
-Products = Plain | Mixed
+Products = Plain | Mixed | MirroredPowers
 
 
 def _squarable(stack: Numbers, peaks: list[float]) -> Numbers:

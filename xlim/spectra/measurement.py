@@ -33,6 +33,7 @@ from xlim.models.setup import Setup
 from xlim.models.window_signature import WindowSignature, signature_attrs, signature_variables
 from xlim.spectra.errors import error_method
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
+from xlim.spectra.gaussianity import checked_as_gaussian
 from xlim.spectra.layout import BinErrors, SpectrumLayout, power_units, weight_arrays
 from xlim.spectra.mode_counting import (
     CountedSpectrum,
@@ -49,7 +50,6 @@ from xlim.spectra.multipoles import (
     whole_shells,
 )
 from xlim.spectra.pairs import FieldPairs
-from xlim.spectra.skewness import checked_for_peaks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -217,7 +217,7 @@ class Measurement:
         )
         if of_sky and not method.knows_peaks:
             cells = volume / binning.grid.voxel_volume
-            covariance = checked_for_peaks(survey, covariance, sums, cells)
+            covariance = checked_as_gaussian(survey, covariance, sums, cells)
         kernel = functools.partial(_as_power, self.pairing, binning)
         step = Step(kernel, ["a b", "product c", "i j"], (Output("a b"), Output("a")))
         return BinErrors._make([*step(covariance, sums, pool(overlap)), volume])

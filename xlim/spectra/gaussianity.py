@@ -1,4 +1,9 @@
-"""Whether a few peaks dominate a map's signal, which no Gaussian error bar allows for."""
+"""Whether maps are the stationary Gaussian fields that their spectrum's errors take them for.
+
+Two things show that they are not. A signal that a few peaks dominate is skewed. And a feature that
+is smooth up to an edge, such as a gradient, leaks one draw into many modes: then those at k_par and
+-k_par have the same power, where a stationary field's are independent.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +19,14 @@ from xlim.compute.steps import Output, Step
 from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.edges import chosen_edges
 from xlim.fourier.modes import plain_modes
-from xlim.fourier.products import AllPairs
+from xlim.fourier.products import AllPairs, MirroredPowers
 from xlim.spectra.errors._method import WeightedSurvey
 
 
-def checked_for_peaks(
+def checked_as_gaussian(
     survey: WeightedSurvey, covariance: Array, sums: Array, cells: Array
 ) -> Array:
-    """Return the covariance of a spectrum's sums, and say if its signal is far from Gaussian.
+    """Return the covariance of a spectrum's sums, and warn if the maps are far from that.
 
     ``cells`` is the effective volume. Each map is Wiener filtered, so that noise hides no peaks.
     """
@@ -30,15 +35,18 @@ def checked_for_peaks(
     shells = Binning(grid, (BinAxis("k", chosen_edges(grid, "k", None)),))
     modes, count = plain_modes(cubes, grid), len(cubes)
     autos = modes.reduce(shells, AllPairs(count), keep=True)[..., -count:, :]
+    mirrored = survey.pool(modes.reduce(survey.binning, MirroredPowers(count), keep=True))
     gives = Output("entry i j", {"entry": shells.size + 1, "i": count, "j": count}), Output("cube")
     gains, n_modes = Step(functools.partial(_wiener, shells), ["cube bin"], gives)(autos)
     filtered = blocks.slabs([modes.combine(gains, shells.spread)])
     cubed = Step(_cubed, ["cube z y x"], Output("cube", summed_over="z"))(filtered)
     fields = survey.pool(np.ones(n_modes.shape))
-    takes = ["a b", "product a", "cube", "cube", ""]
+    takes = ["a b", "product a", "kind a", "cube", "cube", ""]
     step = Step(functools.partial(_checked, survey.shown), takes, Output("a b"))
     skewness, n_modes = (survey.pool(each) / fields for each in (cubed / grid.size, n_modes))
-    return step(covariance, sums, skewness, n_modes * fields, cells / (grid.size * fields[..., 0]))
+    return step(
+        covariance, sums, mirrored, skewness, n_modes * fields, cells / (grid.size * fields[..., 0])
+    )
 
 
 def _wiener(shells: Binning, sums: Numbers) -> tuple[Numbers, Numbers]:
@@ -64,11 +72,15 @@ def _checked(
     shown: Numbers,
     covariance: Numbers,
     sums: Numbers,
+    mirrored: Numbers,
     skewness: Numbers,
     n_modes: Numbers,
     fill: Numbers,
 ) -> Numbers:
     errors = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1).clip(0))
     sigmas, fill = ratio_or_zero(sums[..., 0, :], errors)[..., shown], fill[..., None]
-    diagnostics.check_peaks(skewness * np.sqrt(fill), n_modes * fill, sigmas)
+    has_peaks = diagnostics.check_peaks(skewness * np.sqrt(fill), n_modes * fill, sigmas)
+    power, squares, excess = np.split(mirrored[..., shown], 3, axis=-2)
+    pairs = ratio_or_zero(power**2, 2 * squares) * (fill * ~has_peaks[..., None])[..., None]
+    diagnostics.check_independent_modes(ratio_or_zero(excess, squares), pairs)
     return covariance
