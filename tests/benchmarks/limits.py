@@ -9,7 +9,7 @@ import xlim
 from tests.benchmarks.measure import report
 from tests.spectra.regimes import Halos, PeakHalos
 
-POOL, SETS, SET, TRIED, CANCELLED = 800, 200, 99, 20, 2000
+POOL, SETS, SET, TRIED, CANCELLED = 800, 200, 99, 20, 1600
 
 
 def run():

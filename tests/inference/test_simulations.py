@@ -1,6 +1,7 @@
 """Simulations through an estimator, against maps that are measured one by one."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -83,7 +84,7 @@ def test_a_sigma_gives_the_noise_bias_and_a_map_in_any_unit_or_order_is_the_same
         return REGIME.sky(seed)[0].lim.to_units("K").T.isel(x=slice(None, None, -1))
 
     assert_close(survey.simulate(changed, 3, noise=sigma, seed=1).power, found.power[:3], 1e-6)
-    assert not np.isin(survey.simulate(changed, 3, seed=2).seed, found.seed).any()
+    assert not np.isin(survey.simulate(changed, 3, noise=0, seed=2).seed, found.seed).any()
 
 
 def test_a_lazy_survey_has_the_same_simulations():
@@ -218,6 +219,7 @@ def line_alone(seed):
     return REGIME.sky(seed)[0]
 
 
+@quiet
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -255,14 +257,90 @@ def test_what_cannot_be_done_is_refused_by_name(call, cause):
         call(estimator("cross"), simulated("cross"))
 
 
-def test_simulations_that_lack_the_beam_the_pipeline_or_the_noise_are_warned_of():
+def test_simulations_that_lack_the_beam_or_the_pipeline_are_warned_of():
     with pytest.warns(xlim.XlimWarning, match="record none"):
-        estimator("auto").simulate(lambda seed: REGIME.sky(seed)[1].assign_attrs(units="uK"), 1)
+        estimator("auto").simulate(
+            lambda seed: REGIME.sky(seed)[1].assign_attrs(units="uK"), 1, noise=0
+        )
+    cleaned = other_survey(lambda cube: cube.lim.remove_foregrounds(1))
     with pytest.warns(xlim.XlimWarning, match="remove_foregrounds.*same pipeline"):
-        other_survey(lambda cube: cube.lim.remove_foregrounds(1)).simulate(line_alone, 1)
-    survey = REGIME.estimator("cross", *REGIME.observed(0, 0.01)[:2], **BINS)
+        cleaned.simulate(line_alone, 1, noise=0)
+    with pytest.raises(ValueError, match="another pipeline"):
+        cleaned.simulate(line_alone, 1, noise=1, pipeline=lambda c: c.lim.remove_foregrounds(3))
+    with pytest.warns(xlim.XlimWarning, match="have no noise"):
+        estimator("auto").simulate(line_alone, 1)
+
+
+@pytest.mark.parametrize("use", ["simulations", "errors"])
+@pytest.mark.parametrize(
+    ("kind", "factor"), [("cross", 0.1), ("cross", 2), ("split", 0.6), ("auto", 1.5)]
+)
+def test_simulations_with_another_noise_are_warned_of(kind, factor, use):
+    survey = REGIME.estimator(kind, *REGIME.observed(0, 0.3)[:2], **BINS)
+
+    def draw(seed):
+        line, tracer = REGIME.sky(seed)
+        return [line.copy(data=0.3 * line.values), tracer][: 1 + (kind == "cross")]
+
+    sigma = REGIME.sigma if kind == "split" else REGIME.sigma.isel(split=0)
+    survey.fit(REGIME.model, **{use: survey.simulate(draw, 19, noise=sigma, seed=1)})
     with pytest.warns(xlim.XlimWarning, match="their noise is not the map's"):
-        survey.fit(simulations=survey.simulate(REGIME.sky, 19, noise=0.4, seed=1))
+        survey.fit(REGIME.model, **{use: survey.simulate(draw, 19, noise=factor * sigma, seed=1)})
+
+
+def test_a_stated_noise_bias_moves_the_interval_with_the_amplitude():
+    survey, sigma = estimator("auto"), REGIME.sigma.isel(split=0)
+    for factor in 0.7, 1.3:
+        fit = survey.fit(simulations=simulated("auto"), noise=factor * sigma)
+        assert fit.lower < fit.amplitude < fit.upper < fit.upper_limit
+
+
+@quiet
+def test_a_cleaning_that_adapts_to_the_signal_leaves_the_amplitude_unbiased():
+    line = REGIME.observed(0)[0].lim.remove_foregrounds(2)
+    survey = REGIME.estimator("auto", line, None, **BINS)
+    options = {
+        "noise": REGIME.sigma.isel(split=0),
+        "pipeline": lambda c: c.lim.remove_foregrounds(2),
+    }
+    found = survey.simulate(line_alone, 100, seed=1, **options)
+    fits = xlim.fit_amplitude(found.rename(simulation="mock"), simulations=found)
+    loss = float(found.cross_term.mean("simulation").sum() / found.signal.mean("simulation").sum())
+    assert loss < -0.2
+    assert float(fits.amplitude.mean()) == pytest.approx(1, abs=0.1)
+
+
+def test_a_sparser_catalogue_is_not_taken_for_a_field_with_more_peaks():
+    grid = REGIME.grid.lim.assign(beam=None)
+
+    def draw(seed, density=3.0):
+        generator = np.random.default_rng(seed)
+        contrast = 0.08 * REGIME.field(generator)[1]
+        counts = generator.poisson(density * (1 + contrast).clip(0)).ravel()
+        places = (grid[dim].broadcast_like(grid).transpose(*grid.dims).values for dim in "zyx")
+        catalog = {dim: np.repeat(each, counts) for dim, each in zip("zyx", places, strict=True)}
+        return grid.copy(data=contrast), grid.lim.grid_catalog(catalog)
+
+    pairs = [draw(seed, density=1.0) for seed in range(8)]
+    surveys = [line.lim.estimator(other=tracer, **BINS) for line, tracer in pairs]
+    options = {
+        "simulations": surveys[0].simulate(draw, 30, noise=0, seed=1),
+        "cancel_sample_variance": True,
+    }
+    with warnings.catch_warnings(action="ignore", category=xlim.XlimWarning):  # of their errors
+        amplitudes = [float(survey.fit(**options).amplitude) for survey in surveys]
+    assert np.mean(amplitudes) == pytest.approx(1, abs=0.2)
+    line, tracer = draw(0)
+    with pytest.warns(xlim.XlimWarning) as caught:
+        line.lim.estimator(other=tracer.copy(data=3 * tracer.values), **BINS).fit(**options)
+    assert any("Match their bias" in str(each.message) for each in caught)
+
+
+def test_sets_of_different_units_cannot_be_joined():
+    survey = other_survey(lambda cube: cube.lim.to_units("mK"))
+    sets = [simulated("auto"), survey.simulate(line_alone, 2, noise=0, seed=2)]
+    with pytest.raises(ValueError, match="joined from sets of different units"):
+        estimator("auto").fit(simulations=xr.concat(sets, "simulation", "all"))
 
 
 def test_too_few_simulations_for_the_bins_leave_no_inverse():

@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--simulations",
         nargs="+",
         metavar="FILE",
-        help="sets from estimator.simulate: take the bins and errors from the first, and fit each",
+        help="sets from estimator.simulate: fit each, with the bins and errors of the first",
     )
     group.add_argument(
         "--cancel-sample-variance",
@@ -101,6 +101,12 @@ def run(args: argparse.Namespace) -> None:
     kind: Any = args.errors or next(iter(sets.values()), "window" if is_inferred else "modes")
     if sets and args.bins is None and not args.cylindrical:
         survey["bins"] = next(iter(sets.values()))
+    if (
+        sets
+        and args.multipoles is None
+        and "multipole" in (first := next(iter(sets.values()))).dims
+    ):
+        args.multipoles = first["multipole"].values.tolist()
     survey["transfer"] = open_dataset(args.transfer) if args.transfer else None
     measuring = estimator(
         cube, **survey, multipoles=args.multipoles, pixel_window=args.pixel_window

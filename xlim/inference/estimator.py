@@ -246,7 +246,7 @@ class SpectrumEstimator:
             How many. 99 give a limit whose coverage is within about 2% of 95%.
         noise : quantity, DataArray or callable, optional
             Each voxel's standard deviation, or a function from a seed to a cube of noise, which may
-            be correlated and hold foregrounds.
+            be correlated and hold foregrounds. Give 0 for a map that has none.
         pipeline : callable, optional
             From cube to cube: what the real map went through, such as its cleaning. It gets the
             masked noise, with the signal and without. Their difference is taken for the signal.
@@ -370,7 +370,7 @@ class SpectrumEstimator:
         joint: bool = False,
     ) -> xr.Dataset:
         if isinstance(errors, xr.Dataset):
-            return with_simulated_errors(self._spectrum(cubes, None, patches), errors)
+            return with_simulated_errors(self._spectrum(cubes, "modes", patches), errors)
         if errors is None:
             refuse_patches(patches)
         elif all(cube is None for cube in cubes):

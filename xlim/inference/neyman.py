@@ -19,13 +19,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlim._arithmetic import ratio_or_zero
+from xlim._arithmetic import ramp, ratio_or_zero
 from xlim._types import Numbers
 from xlim.inference.likelihood import BinCovariance, Fit, Test
 
 _LIMIT, _ONE_SIGMA = 0.05, 0.15865525393145707
 _STEPS = np.append(0, np.geomspace(1e-4, 1e4, 400))
-_LEAST_DETECTION = 3  # sigma
+_LEAST_DETECTION, _LOSS_SIGMAS = 3, (2.5, 4)  # sigma
 
 
 class SimulatedBins(NamedTuple):
@@ -37,6 +37,16 @@ class SimulatedBins(NamedTuple):
 
     def at(self, amplitude: Numbers | float) -> Numbers:
         return amplitude * self.signal + np.sqrt(amplitude) * self.cross_term + self.noise
+
+    def with_linear_loss(self, error: Numbers) -> SimulatedBins:
+        """Count as signal any mean of the cross term, so far as it stands out of their scatter.
+
+        A cleaning that adapts to the signal takes more of the noise, in proportion to its power.
+        """
+        found = self.cross_term @ ratio_or_zero(self.signal.mean(axis=0), error**2)
+        squared_sigmas = ratio_or_zero(found.size * found.mean() ** 2, found.var(ddof=1))
+        loss = self.cross_term.mean(axis=0) * ramp(np.sqrt(squared_sigmas), *_LOSS_SIGMAS)
+        return self._replace(signal=self.signal + loss, cross_term=self.cross_term - loss)
 
     def scaled(self, factor: float) -> SimulatedBins:
         return self._replace(signal=factor * self.signal, cross_term=factor**0.5 * self.cross_term)
@@ -54,10 +64,11 @@ def neyman_fit(
     The noise bias is already out of both. ``tracer_power`` has a row for the real tracer and then
     for each simulated one. It scales the template in each, which cancels their sample variance.
     """
+    _require_signal(simulated.signal, gaussian_error)
+    simulated = simulated.with_linear_loss(gaussian_error)
     count, mean = len(simulated.signal), simulated.signal.mean(axis=0)
     template = mean if template is None else template
     weights = ratio_or_zero(template, gaussian_error**2)
-    _require_signal(simulated.signal, gaussian_error)
     if not weights @ mean > 0:
         raise ValueError("The template is 0, or of the other sign than the simulations' signal.")
     simulated = simulated.scaled(float(weights @ template / (weights @ mean)))

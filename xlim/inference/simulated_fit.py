@@ -17,7 +17,7 @@ from xlim.cube.bins import bin_dims, bins_within
 from xlim.inference.comparison import NO_NOISE_BIAS, fitted_dims, labelled_like, model_in_bins
 from xlim.inference.likelihood import Fit
 from xlim.inference.neyman import SimulatedBins, neyman_fit
-from xlim.inference.simulations import ALONG, STAGE, suited
+from xlim.inference.simulations import ALONG, STAGE, TracerPower, gaussian_error, suited
 
 Simulations: TypeAlias = xr.Dataset | Sequence[xr.Dataset] | Mapping[str, xr.Dataset]
 
@@ -30,7 +30,7 @@ def fit_to_simulations(
     template: PowerLike | None,
     k_range: KRange,
     noise_power: PowerLike | None,
-    tracer_power: xr.Variable | None = None,
+    tracer_power: TracerPower | None = None,
 ) -> xr.Dataset:
     """Fit each set. Of several, ``upper_limit`` is the largest, and ``upper_limits`` has each."""
     if not isinstance(spectrum, xr.Dataset) or "power" not in spectrum:
@@ -53,7 +53,7 @@ def _fitted(
     template: PowerLike | None,
     k_range: KRange,
     noise_power: PowerLike | None,
-    tracer_power: xr.Variable | None,
+    tracer_power: TracerPower | None,
     simulations: xr.Dataset,
 ) -> xr.Dataset:
     dims, own = fitted_dims(spectrum, joint=True), simulations.variables
@@ -67,19 +67,21 @@ def _fitted(
     shape = (
         0 * power if template is None else model_in_bins(template, spectrum, "The template", used)
     )
-    gaussian = own["gaussian_error"]  # which concat spreads over the simulations
+    tracer, tracers = (
+        (power, noise) if tracer_power is None else _at_one_density(tracer_power, simulations)
+    )
     real = (
         power - bias,
         spectrum.variables.get("error", np.nan * power),
-        gaussian.mean(ALONG) if ALONG in gaussian.dims else gaussian,
+        gaussian_error(simulations),
         shape,
-        power if tracer_power is None else tracer_power,
+        tracer,
     )
     each = (
         own["signal"],
         own.get("cross_term", 0 * noise),
-        noise - bias,
-        own.get("tracer_power", noise),
+        noise - noise.mean(ALONG),
+        tracers,
     )
     kernel = functools.partial(_of_field, used, template is not None, tracer_power is not None)
     results = on_each_field(
@@ -90,6 +92,14 @@ def _fitted(
     )
     result = labelled_like(dict(zip(Fit._fields, results, strict=True)), spectrum, template)
     return result.assign_attrs(errors=STAGE)
+
+
+def _at_one_density(real: TracerPower, simulations: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+    """Give the real and the simulated tracers one shot noise, since that is no sample variance."""
+    simulated = TracerPower(*(simulations[name].variable for name in TracerPower._fields))
+    common = simulated.shot_noise.mean(ALONG) + 0 * real.shot_noise  # NaN unless both record one
+    first, second = (v.tracer_power + (common - v.shot_noise).fillna(0) for v in (real, simulated))
+    return first.clip(0), second.clip(0)
 
 
 def _of_field(
@@ -121,18 +131,18 @@ def _of_field(
         if has_template
         else 1
     )
-    diagnostics.check_simulated_noise(
-        error, simulated.noise.std(axis=0), simulated.at(own).std(axis=0)
-    )
+    scatter = (simulated.at(amplitude).std(axis=0) for amplitude in (0, own, max(own, 1)))
+    diagnostics.check_simulated_noise(error, gaussian, *scatter)
+    if cancels:
+        diagnostics.check_simulated_tracer(tracer, tracers)
     return tuple(fit)
 
 
 def _amplitudes(simulations: xr.Dataset, first: xr.Dataset) -> Numbers:
     """Return each simulation's signal, as a multiple of the first set's mean."""
     mean = first["signal"].mean(ALONG)
-    weights = mean / first["gaussian_error"] ** 2
+    weights = mean / gaussian_error(first) ** 2
     others = [dim for dim in mean.dims if dim != ALONG]
-    weights = weights.mean(ALONG) if ALONG in weights.dims else weights
     return (
         (simulations["signal"].variable * weights.variable).sum(others)
         / float((weights * mean).sum())

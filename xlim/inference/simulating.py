@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import json
+import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,21 +18,24 @@ import xarray as xr
 
 from xlim import diagnostics
 from xlim._types import Array, Numbers, PerVoxel, Seed
+from xlim._warning import warn
 from xlim.compute import blocks, threads
 from xlim.compute.labelled import computed
 from xlim.compute.nested import mapped
 from xlim.cube.attributes import units_of
 from xlim.cube.bins import covering
 from xlim.cube.matching import on_one_grid
+from xlim.cube.processing import described, is_same_step
+from xlim.cube.shot_noise import shot_noise_of
 from xlim.cube.units import to_units
 from xlim.fourier.products import SignalAndNoise
 from xlim.fourier.weighting import Maps, WindowSums
 from xlim.fourier.windowed import Window, masked_like
 from xlim.inference.further_maps import CubeLabels
 from xlim.inference.mocks import Pipeline, mock_seeds, require_pipeline, run_mocks, through
-from xlim.inference.simulations import ALONG, COVERING, DESCRIPTIONS, STAGE
+from xlim.inference.simulations import ALONG, COVERING, DESCRIPTIONS, SETUP_HASH, STAGE, TracerPower
 from xlim.models.noise import Noise, standard_deviation
-from xlim.models.setup import MapSetup, is_same_beam, mismatch_message, signal_steps
+from xlim.models.setup import SETUP, MapSetup, is_same_beam, mismatch_message, signal_steps
 from xlim.options import positive_integer
 from xlim.spectra.measurement import KnownWindow, Measurement
 
@@ -46,6 +50,7 @@ class _Measured(NamedTuple):
     """One simulation."""
 
     parts: Numbers  # (*kept, order, part, bin), with the parts of `SignalAndNoise`
+    shot_noise: Numbers
     error: Numbers | None
     setup: MapSetup | None
 
@@ -70,7 +75,7 @@ class Simulator:
         )
         self._whole, self._sums = measurement.in_bins(whole), WindowSums(*computed(window.sums))
         self._matched: dict[tuple[str, int], CubeLabels] = {}
-        weights, totals = window.plain
+        (weights, totals), self._weights = window.plain, blocks.kept(window.weights[-1])
         self._window = Window(mapped(blocks.kept, list(weights)), *computed([totals]))
 
     def simulate(
@@ -81,6 +86,8 @@ class Simulator:
             raise TypeError("draw must be a function from a seed to a noiseless map.")
         if pipeline is not None:
             require_pipeline(pipeline)
+        if noise is None:
+            warn("The simulations have no noise, so their errors leave it out. Give noise=, or 0.")
         if not callable(noise):
             noise = self._sigma(0.0 if noise is None else noise)
         seeds = mock_seeds(seed, (positive_integer(n, "n"), 2), _SEED_BITS)
@@ -89,15 +96,29 @@ class Simulator:
         self._compare(found[0].setup)
         errors = [each.error for each in found if each.error is not None]
         parts = np.array([each.parts for each in found])
-        return self._labelled(parts, np.sqrt(np.mean(np.square(errors), axis=0)), seeds[:, 0])
+        result = self._labelled(parts, np.sqrt(np.mean(np.square(errors), axis=0)), seeds[:, 0])
+        if self._own.pairing.kind == "cross":
+            attrs = {"units": self._own.tracer_units, "long_name": DESCRIPTIONS["shot_noise"]}
+            levels = np.array([each.shot_noise for each in found])
+            result["shot_noise"] = (ALONG, *self._own.layout.kept), levels, attrs
+        return result
 
-    def tracer_power(self) -> xr.Variable:
+    def tracer_power(self) -> TracerPower:
         """Return the auto spectrum of the real tracer, as each simulation has its own."""
         *_, tracer = self._own.maps.values
         layout, parts = self._own.layout, self._parts([tracer] * 3)[..., 0, -1, self._inner]
         dims = (*layout.kept, *["multipole"] * len(self._own.orders), *layout.binning.dims)
         shape = (*parts.shape[:-1], *[1] * len(self._own.orders), *layout.binning.shape)
-        return xr.Variable(dims, parts.reshape(shape))
+        shot_noise = xr.Variable(layout.kept, self._shot_noise(self._cubes[1:]))
+        return TracerPower(xr.Variable(dims, parts.reshape(shape)), shot_noise)
+
+    def _shot_noise(self, tracers: Sequence[xr.DataArray]) -> Numbers:
+        """Return the power of any tracer's recorded shot noise, or NaN: (*kept)."""
+        own, overlap = self._own, self._own.layout.pool(self._sums.weights[..., -1, -1])
+        if not tracers or (sigma := shot_noise_of(tracers[0])) is None:
+            return np.full(overlap.shape, np.nan)
+        bias = Noise(own.aligned.array(xr.DataArray(sigma))).weighted_variance(self._weights)
+        return np.asarray(own.layout.pool(bias)) * own.aligned.grid.voxel_volume / overlap
 
     def _measured(
         self, draw: Draw, noise: Any, pipeline: Pipeline | None, seeds: Sequence[int]
@@ -115,14 +136,14 @@ class Simulator:
         )
         values, count = [*self._arrays(signal), *self._arrays(noise)], len(self._own.names)
         values += [self._own.aligned.array(each) for each in tracers]
-        parts = self._parts(values)
+        parts, shot_noise = self._parts(values), self._shot_noise(tracers)
         if number >= _WITH_ERRORS:
-            return _Measured(parts, None, None)
+            return _Measured(parts, shot_noise, None, None)
         half = count - len(tracers)
         totals = [*map(np.add, values[:half], values[half : 2 * half]), *values[2 * half :]]
         maps = Maps(masked_like(totals, self._window, self._own.names), self._own.maps.weights)
         error = dataclasses.replace(self._own, maps=maps).spectrum("modes", None)["error"].values
-        return _Measured(parts, error, MapSetup.of(signal, self._own.aligned.axes))
+        return _Measured(parts, shot_noise, error, MapSetup.of(signal, self._own.aligned.axes))
 
     def _drawn(self, drawn: object) -> list[xr.DataArray]:
         """Return the map, and for a cross spectrum its tracer, which by default is the real one."""
@@ -143,7 +164,12 @@ class Simulator:
         # Matching two grids costs several transforms of a small map, so it is done once if it can.
         if not ((known := self._matched.get((source, number))) and known.fit(cube)):
             given = cube
-            cube = cube if units_of(cube) == units_of(like) else to_units(cube, units_of(like))
+            if units_of(cube) != units_of(like):
+                if "units" not in cube.attrs:
+                    raise ValueError(
+                        f"{source} gave a cube with no unit. State it with lim.assign(units=...)."
+                    )
+                cube = to_units(cube, units_of(like))
             cube = on_one_grid([like, cube])[1]
             if cube.dims == given.dims and cube.data is given.data:
                 self._matched[source, number] = CubeLabels.of(given)
@@ -185,7 +211,8 @@ class Simulator:
         count = len(weights) - (whole.pairing.kind == "cross")
         picks = [*range(count), *range(len(weights))]
         window = Window([weights[n] for n in picks], totals[..., picks])
-        names = [f"A simulation of {whole.names[n]}" for n in picks]
+        names = ["A drawn map"] * count + ["The simulated noise"] * count + ["A drawn tracer"]
+        names = names[: len(picks)]
         with threads.one_blas_thread:
             modes = whole.aligned.sky.windowed_modes(values, window, names)
             sums = whole.sums_by_order(modes, SignalAndNoise(whole.pairing.products))
@@ -198,8 +225,13 @@ class Simulator:
         real = MapSetup.of(self._cubes[0], self._own.aligned.axes)
         if simulated.beam and real.beam and not is_same_beam(simulated.beam, real.beam):
             raise ValueError(mismatch_message("A simulation", "another beam than the cube has"))
-        steps = ({each["step"] for each in signal_steps(v.pipeline)} for v in (real, simulated))
-        diagnostics.check_simulated_map(bool(real.beam) and simulated.beam == [], *steps)
+        ours, theirs = (signal_steps(each.pipeline) for each in (real, simulated))
+        names = [{each["step"] for each in steps} for steps in (ours, theirs)]
+        for step in ours:
+            if step["step"] in names[1] and not any(is_same_step(step, each) for each in theirs):
+                difference = f"another pipeline: {described(theirs)}, not {described(ours)}"
+                raise ValueError(mismatch_message("A simulation", difference))
+        diagnostics.check_simulated_map(bool(real.beam) and simulated.beam == [], *names)
 
     def _labelled(self, parts: Numbers, error: Numbers, seeds: Numbers) -> xr.Dataset:
         own, (signal, noise, third) = self._own, np.moveaxis(parts, -2, 0)
@@ -230,4 +262,10 @@ class Simulator:
             attrs = {"units": own.units, "long_name": DESCRIPTIONS[COVERING], "edges": edges}
             result[COVERING] = (ALONG, *own.layout.kept, "covering_bin"), total[..., 0, :], attrs
         seed = ALONG, seeds, {"long_name": "what draw was given"}
-        return result.assign_coords(seed=seed).assign_attrs(stage=STAGE)
+        setup = repr([own.units, own.tracer_units, own.pairing, result.attrs[SETUP]]).encode()
+        hashes = (
+            ALONG,
+            np.full(len(seeds), zlib.crc32(setup)),
+            {"long_name": "of the unit and set-up"},
+        )
+        return result.assign_coords({"seed": seed, SETUP_HASH: hashes}).assign_attrs(stage=STAGE)

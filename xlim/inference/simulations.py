@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xlim import diagnostics
 from xlim._types import Array
+from xlim.compute.labelled import on_each_field
 from xlim.cube.bins import OTHER, bin_dims, other_coords, same_bins
 from xlim.cube.matching import require_same_extras
-from xlim.cube.quantities import product_text
+from xlim.cube.quantities import product_text, unit_text
+from xlim.inference.comparison import fitted_dims
 from xlim.models.setup import EVERYTHING, Setup, compare_setups, mismatch_message
 from xlim.models.window_signature import through_same_window
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
@@ -26,11 +29,26 @@ DESCRIPTIONS = {
     "noise": "the noise's part of the power",
     "cross_term": "the part that is signal times noise",
     "tracer_power": "auto power of the tracer",
+    "shot_noise": "the tracer's shot noise, if it records one",
     "gaussian_error": "error from a count of modes",
     COVERING: "power in bins that cover every mode",
 }
+SETUP_HASH = "setup_hash"  # of each simulation, since concat keeps only the first set's attributes
 FEWEST = 19  # of which the lowest lies below 95% of all others
 _NAME = "The set of simulations"
+
+
+class TracerPower(NamedTuple):
+    """A tracer's auto spectrum, and the white level of it that is shot noise."""
+
+    tracer_power: xr.Variable
+    shot_noise: xr.Variable
+
+
+def gaussian_error(simulations: xr.Dataset) -> xr.Variable:
+    """Return that of a set, which `xarray.concat` may have spread over its simulations."""
+    error = simulations["gaussian_error"].variable
+    return error.mean(ALONG) if ALONG in error.dims else error
 
 
 def as_simulations(given: object, name: str = "What was given") -> xr.Dataset:
@@ -52,6 +70,8 @@ def suited(given: object, spectrum: xr.Dataset) -> xr.Dataset:
         )
     simulations = simulations.compute()
     _require_same_kind(simulations, spectrum)
+    if np.unique(simulations.coords.get(SETUP_HASH, 0)).size > 1:
+        raise ValueError("These simulations were joined from sets of different units or set-ups.")
     rows = simulations["power"].transpose(ALONG, ...).fillna(0).values.reshape(count, -1)
     if (distinct := len(np.unique(rows, axis=0))) < count:
         raise ValueError(
@@ -63,8 +83,14 @@ def suited(given: object, spectrum: xr.Dataset) -> xr.Dataset:
 
 
 def with_simulated_errors(spectrum: xr.Dataset, simulations: object) -> xr.Dataset:
-    """Give a spectrum the covariance matrix of the simulations' power."""
-    power = suited(simulations, spectrum)["power"].variable
+    """Give a spectrum the covariance matrix of the simulations' power, for its counted errors."""
+    simulations = suited(simulations, spectrum)
+    power, dims = simulations["power"].variable, fitted_dims(spectrum, joint=True)
+    of_noise, of_both = (
+        each.std(ALONG, skipna=False) for each in (simulations["noise"].variable, power)
+    )
+    given = spectrum["error"].variable, gaussian_error(simulations), of_noise, of_both, of_both
+    (ones,) = on_each_field(diagnostics.check_simulated_noise, [(v, dims) for v in given], [{}])
     misses, count, bins = power - power.mean(ALONG), power.sizes[ALONG], bin_dims(spectrum)
     units, like = spectrum["power"].attrs["units"], spectrum["power"].variable
 
@@ -78,6 +104,7 @@ def with_simulated_errors(spectrum: xr.Dataset, simulations: object) -> xr.Datas
     error = (misses**2).sum(ALONG, skipna=False).set_dims(dict(like.sizes)) ** 0.5 / np.sqrt(
         count - 1
     )
+    error = error * ones
     error.attrs, others = {"units": units, "long_name": "error"}, {d: OTHER[d] for d in bins}
     variables = {"error": error, "bin_covariance": covariance(others, "covariance of the bins")}
     coords: dict[str, Any] = other_coords(spectrum)
@@ -115,13 +142,14 @@ def _require_same_kind(simulations: xr.Dataset, spectrum: xr.Dataset) -> None:
             "estimator.band_powers as errors=."
         )
     pair = simulations, spectrum
-    for what, (theirs, ours) in {
+    facts: dict[str, list[Any]] = {
         "another kind of spectrum": [each.attrs.get("estimator") for each in pair],
-        "another unit": [each["power"].attrs.get("units") for each in pair],
+        "another unit": [unit_text(each["power"].attrs.get("units", "1")) for each in pair],
         "other multipoles": [
             np.asarray(each.coords.get("multipole", ())).tolist() for each in pair
         ],
-    }.items():
+    }
+    for what, (theirs, ours) in facts.items():
         if theirs != ours:
             raise ValueError(mismatch_message(_NAME, f"{what}: {theirs}, not {ours}"))
     if (real := Setup.stored(spectrum)) and (simulated := Setup.stored(simulations)):

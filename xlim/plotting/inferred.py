@@ -57,17 +57,21 @@ def plot_simulations(simulations: xr.Dataset, ax: Any, style: dict[str, Any]) ->
     if bin_dims(simulations) != ("k",):
         plot_binned(simulations["power"].mean(ALONG, keep_attrs=True), ax, style)
         return
-    power = require_no_extras(simulations["power"], (ALONG, "k"))
-    own = {"marker": "o", "markersize": 3, "label": "mean of the simulations"} | style
-    colour = ax.plot(power["k"], power.mean(ALONG), **own)[0].get_color()
-    for percent, alpha in (68, 0.35), (90, 0.15):
-        ends = power.quantile(
-            [0.5 - percent / 200, 0.5 + percent / 200], ALONG, skipna=False
-        ).values
-        ax.plot(power["k"], ends.T, linestyle="none")  # so that the axis allows for their signs
-        ax.fill_between(
-            power["k"], *ends, color=colour, alpha=alpha, lw=0, label=f"{percent}% of them"
-        )
+    power = require_no_extras(
+        simulations["power"], tuple(d for d in (ALONG, "multipole", "k") if d in simulations.dims)
+    )
+    for order in np.ravel(power.coords.get("multipole", 0)):
+        one = power.sel(multipole=order) if "multipole" in power.dims else power
+        name = f"multipole {order}" if one.ndim < power.ndim else "mean of the simulations"
+        own = {"marker": "o", "markersize": 3, "label": name} | style
+        colour = ax.plot(one["k"], one.mean(ALONG), **own)[0].get_color()
+        for percent, alpha in (68, 0.35), (90, 0.15):
+            ends = one.quantile(
+                0.5 + np.array([-percent, percent]) / 200, ALONG, skipna=False
+            ).values
+            ax.plot(one["k"], ends.T, linestyle="none")  # so that the axis allows for their signs
+            text = None if order else f"{percent}% of them"
+            ax.fill_between(one["k"], *ends, color=colour, alpha=alpha, lw=0, label=text)
     finish_axes(ax, label("P(k)", power.attrs.get("units")), is_power=True)
 
 
