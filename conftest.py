@@ -63,6 +63,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if isinstance(item, pytest.DoctestItem):  # a noisy bin may be clipped, as for a user
             item.add_marker(pytest.mark.filterwarnings("ignore:The gain of:xlim.XlimWarning"))
+            # And the examples' line is from halos.
+            item.add_marker(pytest.mark.filterwarnings("ignore:A few peaks:xlim.XlimWarning"))
 
 
 def pytest_collection_finish():

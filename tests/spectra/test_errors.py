@@ -101,6 +101,7 @@ def test_a_covariance_has_the_errors_of_its_spectra():
     assert tracers.lim.lcb("line", covariance=found, noise_power=auto * 0).dims == line.dims
 
 
+@pytest.mark.filterwarnings("ignore:The modes of some bins:xlim.XlimWarning")
 def test_bins_that_hold_only_leaked_power_are_warned_of():
     survey = Survey(noise=0.02)
     with pytest.warns(xlim.XlimWarning, match="leaked"):

@@ -102,7 +102,7 @@ class Method(ErrorMethod):
         found = Step(covariance_of, ["patch c", "patch kind"], gives)(*map(survey.pool, patches))
         takes = ["moment a", "moment a", "any a", "any a"]
         least = survey.pool(Step(_least_variance, takes, Output("a"))(*moments))
-        kernel = functools.partial(_checked, survey.binning, survey.shown)
+        kernel = functools.partial(_checked, survey.binning, self._count, survey.shown)
         return Step(kernel, ["a b", "a"], Output("a b"))(found, least), survey.pool(sums)
 
     def attrs(self) -> dict[str, Any]:
@@ -114,10 +114,13 @@ def _least_variance(*moments: Numbers) -> Numbers:
     return FourthMoments(*moments).diluted(np.ones(()))[..., 0, :]
 
 
-def _checked(binning: Binning, shown: Numbers, covariance: Numbers, least: Numbers) -> Numbers:
+def _checked(
+    binning: Binning, count: int, shown: Numbers, covariance: Numbers, least: Numbers
+) -> Numbers:
     variance = np.diagonal(covariance, axis1=-2, axis2=-1)
-    # The fourth moment of a masked map's modes is this uncertain, if they fill a quarter of it.
-    shortfall = variance_factor(least, variance, binning.counts.ravel() / 8)
+    # The scatter of the fourth moment, if the map fills a quarter of its grid, and of the patches.
+    scatter = 8 / binning.counts.ravel().clip(1) + 2 / (count - N_TRENDS)
+    shortfall = variance_factor(least, variance, 1 / scatter)
     diagnostics.check_independent_patches(shortfall[..., shown])
     return covariance
 
