@@ -9,12 +9,14 @@ import xlim
 from tests.benchmarks.measure import report
 from tests.spectra.regimes import Halos, PeakHalos
 
+REGIMES = {"lognormal": Halos, "peaks": PeakHalos}
 POOL, SETS, SET, TRIED, CANCELLED = 800, 200, 99, 20, 1600
 
 
-def run():
+def run(regimes=REGIMES):
     print("| Halos | Spectrum | Amplitude | Scatter | Scatter / error | 95% limit | 68% interval |")
-    for name, regime in ("lognormal", Halos()), ("peaks", PeakHalos()):
+    for name in regimes:
+        regime = REGIMES[name]()
         skies = [[each.astype("f4") for each in regime.sky(seed)] for seed in range(POOL)]
         cross, split = (simulated(regime, kind, skies) for kind in ("cross", "split"))
         row(f"{name} | split, of 10 times the power", by_sets(split))

@@ -139,7 +139,7 @@ def test_a_test_says_when_its_errors_cannot_give_a_sound_p_value():
     first, second = (box((24, 20, 20), seed=n) for n in (1, 2))
     edges, seen = np.linspace(0.3, 0.8, 6), np.hypot(*np.mgrid[-10:10, -10:10]) < 7
     masked = first.where(xr.DataArray(seen, dims=["y", "x"]))
-    with pytest.warns(xlim.XlimWarning, match=r"correlate these bins.*window"):
+    with pytest.warns(xlim.XlimWarning, match=r"correlates these bins.*window"):
         xlim.chi_squared(masked.lim.cross_spectrum(second, bins=edges))
     offset = [each + box((24, 1, 1), seed=n).values for n, each in enumerate([first, second])]
     with pytest.warns(xlim.XlimWarning, match=r"not Gaussian.*subtract_mean.*simulate"):

@@ -137,7 +137,10 @@ def test_sets_can_be_joined_or_compared():
     assert both.upper_limits.values.tolist() == [float(fit.upper_limit) for fit in each]
     assert both.upper_limit == both.upper_limits.max()
     assert both.lim.plot().has_data()
-    joined = survey.fit(simulations=xr.concat(sets, "simulation", data_vars="all"))
+    spectra = xr.concat([survey.measure(errors="modes")] * 2, "mock", data_vars="all")
+    joined = xlim.fit_amplitude(spectra, simulations=xr.concat(sets, "simulation", "all")).isel(
+        mock=0
+    )
     assert float(joined.amplitude) == pytest.approx(float(both.amplitude.mean()), rel=0.02)
     brighter = sets[0].assign(signal=4 * sets[0].signal)
     with pytest.warns(xlim.XlimWarning, match=r"ratio \[1.0, 4.0\].*Give a model"):

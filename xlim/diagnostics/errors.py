@@ -91,7 +91,7 @@ def check_uncorrelated_bins(values: Numbers) -> float:
     ).mean() > _MOST_SHARED:
         warn(
             Advice(
-                "The mask and the weights correlate these bins, which a count of modes leaves out. "
+                "The map's footprint correlates these bins, which a count of modes leaves out. "
                 "So the p-value is only rough. Measure them with ",
                 Fix.USE_WINDOW,
                 ".",

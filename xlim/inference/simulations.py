@@ -156,9 +156,6 @@ def _require_same_kind(simulations: xr.Dataset, spectrum: xr.Dataset) -> None:
         compare_setups(real, simulated, _NAME, EVERYTHING)
     if not same_bins(simulations, spectrum):
         raise ValueError(mismatch_message(_NAME, "other bins"))
-    if not np.allclose(
-        simulations["n_modes"].variable / spectrum["n_modes"].variable.clip(1e-9),
-        spectrum["n_modes"].variable > 0,
-    ):
+    if (abs(simulations["n_modes"].variable - spectrum["n_modes"].variable) > 0.1).any():
         raise ValueError(mismatch_message(_NAME, "another number of pooled fields"))
     require_same_extras([each["power"].drop_vars(bin_dims(spectrum)) for each in pair])
