@@ -69,7 +69,7 @@ def plot_simulations(simulations: xr.Dataset, ax: Any, style: dict[str, Any]) ->
             ends = one.quantile(
                 0.5 + np.array([-percent, percent]) / 200, ALONG, skipna=False
             ).values
-            ax.plot(one["k"], ends.T, linestyle="none")  # so that the axis allows for their signs
+            ax.plot(one["k"], ends.T, linestyle="none", color=colour)  # for the axis to fit
             text = None if order else f"{percent}% of them"
             ax.fill_between(one["k"], *ends, color=colour, alpha=alpha, lw=0, label=text)
     finish_axes(ax, label("P(k)", power.attrs.get("units")), is_power=True)

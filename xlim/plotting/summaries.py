@@ -19,7 +19,7 @@ def entries_along(ax: Any, values: xr.DataArray, text: str) -> np.ndarray:
     if values.size <= _MOST_LABELS:
         ax.set_xticks(places, map(str, names), parse_math=False)
     ax.set_xlim(-0.5, values.size - 0.5)
-    label_axes(ax, ", ".join(map(str, values.dims)), text)
+    label_axes(ax, ", ".join(map(str, values.dims)).replace("_", " "), text)
     return places
 
 
