@@ -60,6 +60,7 @@ def test_both_gaussian_errors_resolve_noise_that_is_constant_along_an_axis(shape
 
 
 @pytest.mark.parametrize("errors", ["modes", "window"])
+@quiet  # since modes of a fixed power are not Gaussian
 @pytest.mark.parametrize("kind", ["slanted stripes", "standing wave", "beam"])
 def test_noise_of_any_other_shape_has_its_exact_errors_in_an_even_box(kind, errors):
     kz, ky, kx = wavevectors(SHAPE, SPACING)

@@ -66,16 +66,24 @@ def reduce_with_moments(
     """
 
     def binned(parts: Numbers, tile: Tile) -> list[Numbers]:
-        # Adding the real and imaginary parts first halves the work of binning them.
-        stacks = [np.add(each[..., :1], each[..., 1:], dtype=float) for each in products(parts)]
-        moments, (of_z, of_y, of_x) = products.of_powers(stacks[-1]), plane_weights[tile.field]
-        moments[:, 0] *= of_z
-        moments[:, :, :, 0] *= of_x
-        on_axis = np.zeros((len(moments), binning.size))
+        stacks, sums = products(parts), list[Numbers]()
+        while sum(map(len, sums)) < len(products) - len(parts):
+            sums.append(binning.total(next(stacks), tile.rows))
+        squares = next(stacks)
+        powers = np.add(squares[..., :1], squares[..., 1:], dtype=float)
+        # One at a time and in the squares' place, since more memory for a tile costs page faults.
+        scratch = squares.reshape(-1).view(float)[: powers[0].size].reshape(powers[:1].shape)
+        fourth = [weighted(moment, tile) for moment in products.of_powers(powers, scratch)]
+        return [*sums, binning.total(powers, tile.rows), *np.concatenate(fourth, axis=1)]
+
+    def weighted(moment: Numbers, tile: Tile) -> Numbers:
+        (of_z, of_y, of_x), on_axis = plane_weights[tile.field], np.zeros((1, binning.size))
+        moment[:, 0] *= of_z
+        moment[:, :, :, 0] *= of_x
         if tile.rows.start == 0:
-            moments[:, :, 0] *= of_y
-            on_axis = binning.total_on_axis(moments[:, :, 0, 0, 0])
-        return [*(binning.total(each, tile.rows) for each in (*stacks, moments)), on_axis]
+            moment[:, :, 0] *= of_y
+            on_axis = binning.total_on_axis(moment[:, :, 0, 0, 0])
+        return np.array([binning.total(moment, tile.rows), on_axis])
 
     shape = len(products) + 2 * products.n_moments, binning.size
     return _summed(binned, modes, rows, shape, finish, keep)

@@ -5,6 +5,7 @@ Each kind yields stacks, of ``len(self)`` products in all, from a real stack tha
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,9 +19,13 @@ _SINGLE_RANGE = (1e-9, 1e14)  # of modes whose squares float32 can sum
 
 @dataclass(frozen=True)
 class AllPairs:
-    """Every pair of ``count`` cubes, in the order of `numpy.triu_indices`, then each square."""
+    """Every pair of ``count`` cubes, in the order of `numpy.triu_indices`, then each square.
+
+    Only the first has its fourth moment measured, unless ``every_moment`` is set.
+    """
 
     count: int
+    every_moment: bool = False
 
     def __len__(self) -> int:
         return self.count * (self.count + 1) // 2
@@ -33,13 +38,14 @@ class AllPairs:
 
     @property
     def n_moments(self) -> int:
-        return len(self)
+        return len(self) if self.every_moment else 1
 
-    def of_powers(self, powers: Numbers) -> Numbers:
-        """Return the same products of a stack of powers: the fourth moments."""
-        rows, columns = np.triu_indices(self.count, 1)
-        squares = np.square(powers)
-        return np.concatenate([powers[rows] * powers[columns], squares]) if rows.size else squares
+    def of_powers(self, powers: Numbers, out: Numbers) -> Iterator[Numbers]:
+        """Yield the same products of a stack of powers, the fourth moments, each in ``out``."""
+        numbers = range(self.count)
+        pairs = [*itertools.combinations(numbers, 2), *zip(numbers, numbers, strict=True)]
+        for i, j in pairs[: self.n_moments]:
+            yield np.multiply(powers[i : i + 1], powers[j : j + 1], out=out)
 
     def from_matrix(self, matrix: Numbers) -> Numbers:
         """Rearrange (..., i, j) as (..., product)."""
@@ -75,21 +81,20 @@ class DisjointPairs:
 
     def __call__(self, stack: Numbers) -> Iterator[Numbers]:
         stack = _squarable(stack, [stack.max()])
-        yield self._over_pairs(stack)
+        total = np.zeros(stack[0].size, stack.dtype)
+        for each, sign in _partial_sums(stack.reshape(*self.shape, -1)):
+            total += sign * np.square(each, out=each).reshape(-1, total.size).sum(axis=0)
+        yield total.reshape(stack[:1].shape)
         yield stack  # squared by now
 
-    def _over_pairs(self, stack: Numbers) -> Numbers:
-        sums = [(stack.reshape(*self.shape, -1), (-1) ** len(self.shape))]
-        for axis in range(len(self.shape)):
-            sums += [(each.sum(axis, keepdims=True), -sign) for each, sign in sums]
-        total = np.zeros(stack[0].size, stack.dtype)
-        for each, sign in sums:
-            total += sign * np.square(each, out=each).reshape(-1, total.size).sum(axis=0)
-        return total.reshape(stack[:1].shape)
-
-    def of_powers(self, powers: Numbers) -> Numbers:
-        """Return the first product of a stack of powers: the fourth moment."""
-        return self._over_pairs(powers.copy())
+    def of_powers(self, powers: Numbers, out: Numbers) -> Iterator[Numbers]:
+        """Yield the first product of a stack of powers, the fourth moment, in ``out``."""
+        flat, total = powers.reshape(*self.shape, -1), out.reshape(-1)
+        total[:] = 0
+        for each, sign in _partial_sums(flat):
+            rows = each.reshape(-1, total.size)
+            total += sign * np.einsum("im,im->m", rows, rows)
+        yield out
 
 
 @dataclass(frozen=True)
@@ -178,6 +183,14 @@ class Mixed:
 
 Plain = AllPairs | DisjointPairs | FirstOnly | SignalAndNoise
 Products = Plain | Mixed | MirroredPowers
+
+
+def _partial_sums(stack: Numbers) -> list[tuple[Numbers, int]]:
+    """Sum (*shape, mode) over each set of its first axes, and give each sum's sign."""
+    sums = [(stack, (-1) ** (stack.ndim - 1))]
+    for axis in range(stack.ndim - 1):
+        sums += [(each.sum(axis, keepdims=True), -sign) for each, sign in sums]
+    return sums
 
 
 def _squarable(stack: Numbers, peaks: list[float]) -> Numbers:

@@ -67,21 +67,23 @@ def pair_spectra(
 
     Modes ``without_offsets`` are kept to be filtered.
     """
-    return Spectrum(*_of_pairs(layout, modes, without_offsets, ())[:2])
+    return Spectrum(*_of_pairs(layout, modes, without_offsets, (), every_error=True)[:2])
 
 
 def one_spectrum(layout: SpectrumLayout, modes: Modes, *, warns: bool) -> CountedSpectrum:
     """Return that of the first cube with the last. It ``warns`` if they flag different channels."""
-    found = _of_pairs(layout, modes, False, layout.aligned.names if warns else ())
+    found = _of_pairs(
+        layout, modes, False, layout.aligned.names if warns else (), every_error=False
+    )
     return CountedSpectrum(*(each[..., 0, -1] for each in found))
 
 
 def _of_pairs(
-    layout: SpectrumLayout, modes: Modes, keep: bool, flagged: Sequence[str]
+    layout: SpectrumLayout, modes: Modes, keep: bool, flagged: Sequence[str], *, every_error: bool
 ) -> CountedSpectrum:
     names = layout.aligned.names
     kernel, gives = functools.partial(_pair_statistics, names=names), [Output("bin i j")] * 3
-    sums = _summed(layout, modes, AllPairs(len(names)), keep, flagged)
+    sums = _summed(layout, modes, AllPairs(len(names), every_error), keep, flagged)
     return _counted(layout, kernel, sums, modes, CountedSpectrum(*gives))
 
 
@@ -111,7 +113,12 @@ def _summed(
     windows = (lattice.joint() if modes.joint else lattice).weights
     sums, moments = with_fourth_moments(modes, layout.binning, products, windows, keep=keep)
     uneven = unevenness_of(lattice, modes, flagged)
-    kernel, gives = functools.partial(_diluted, products, layout.binning), Output("moment bin")
+    kernel, gives = (
+        functools.partial(_diluted, products, layout.binning),
+        Output(
+            "product bin", {"product": 1 if isinstance(products, DisjointPairs) else len(products)}
+        ),
+    )
     step = Step(kernel, ["i j", "lag i j", *["moment bin"] * 2, *["any bin"] * 2], gives)
     moments = step(modes.overlaps, uneven.kept, *moments)
     typical = (layout.pool(each) / layout.n_fields for each in uneven)

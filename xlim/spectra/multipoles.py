@@ -141,7 +141,7 @@ def _moments(modes: Modes, binning: Binning, pairing: FieldPairs, degree: int) -
     weighted = dataclasses.replace(binning, mode_weight=Legendre(degree))
     alike = np.ones((*modes.fields.weight.shape[:-1], 3))
     sums, moments, _ = modes.reduce_with_moments(weighted, pairing.products, alike)
-    return np.concatenate([sums, moments[..., :1, :]], axis=-2)
+    return np.concatenate([sums, moments], axis=-2)
 
 
 def _of_modes(
