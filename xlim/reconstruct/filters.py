@@ -255,7 +255,7 @@ def fitted_filter(layout: SpectrumLayout, modes: Modes, assumptions: Assumptions
     is_weighted = is_measured_with_weights(assumptions.noise_power)
     has_total = assumptions.signal_power is not None and assumptions.noise_power is not None
     if len(aligned.cubes) > 1 or is_weighted or not has_total:
-        spectra = pair_spectra(layout, modes, without_offsets=True)
+        spectra = pair_spectra(layout, modes, keep=True)
         spectra = checked_for_evenness(spectra, layout, modes) if is_weighted else spectra
         covariance = measured_covariance(layout, spectra, weighted=False)
         covariance = with_coverage(covariance, layout, modes)

@@ -26,7 +26,7 @@ from xlim.spectra.errors._method import WeightedSurvey
 def checked_as_gaussian(
     survey: WeightedSurvey, covariance: Array, sums: Array, cells: Array
 ) -> Array:
-    """Return the covariance of a spectrum's sums, and warn if the maps are far from that.
+    """Return the covariance of a spectrum's sums, and warn if its maps are far from Gaussian.
 
     ``cells`` is the effective volume. Each map is Wiener filtered, so that noise hides no peaks.
     """

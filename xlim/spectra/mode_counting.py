@@ -60,14 +60,12 @@ class SplitSpectrum(NamedTuple):
 Result = TypeVar("Result", CountedSpectrum, SplitSpectrum)
 
 
-def pair_spectra(
-    layout: SpectrumLayout, modes: Modes, *, without_offsets: bool = False
-) -> Spectrum:
+def pair_spectra(layout: SpectrumLayout, modes: Modes, *, keep: bool = False) -> Spectrum:
     """Return the spectra of every two cubes: (*kept, bin, i, j).
 
-    Modes ``without_offsets`` are kept to be filtered.
+    Set ``keep`` if the modes are to be filtered afterwards.
     """
-    return Spectrum(*_of_pairs(layout, modes, without_offsets, (), every_error=True)[:2])
+    return Spectrum(*_of_pairs(layout, modes, keep, (), every_error=True)[:2])
 
 
 def one_spectrum(layout: SpectrumLayout, modes: Modes, *, warns: bool) -> CountedSpectrum:
@@ -113,12 +111,9 @@ def _summed(
     windows = (lattice.joint() if modes.joint else lattice).weights
     sums, moments = with_fourth_moments(modes, layout.binning, products, windows, keep=keep)
     uneven = unevenness_of(lattice, modes, flagged)
-    kernel, gives = (
-        functools.partial(_diluted, products, layout.binning),
-        Output(
-            "product bin", {"product": 1 if isinstance(products, DisjointPairs) else len(products)}
-        ),
-    )
+    count = 1 if isinstance(products, DisjointPairs) else len(products)
+    kernel = functools.partial(_diluted, products, layout.binning)
+    gives = Output("product bin", {"product": count})
     step = Step(kernel, ["i j", "lag i j", *["moment bin"] * 2, *["any bin"] * 2], gives)
     moments = step(modes.overlaps, uneven.kept, *moments)
     typical = (layout.pool(each) / layout.n_fields for each in uneven)

@@ -97,7 +97,7 @@ def _warn_if_uneven(even_modes: Numbers, spectra: Spectrum, seen: Numbers) -> Sp
 
 
 def _spectra(aligned: AlignedCubes, modes: Modes, like: xr.Dataset) -> Spectrum:
-    return pair_spectra(SpectrumLayout(aligned, like, None), modes, without_offsets=True)
+    return pair_spectra(SpectrumLayout(aligned, like, None), modes, keep=True)
 
 
 def _excess(spectra: Spectrum, weighted: Numbers) -> Numbers:

@@ -65,9 +65,10 @@ it restores only a third to a half of that, and the bin's error stays 30 to 40% 
 
 What is left out
 ----------------
-The trispectrum, such as that of bright sources; the integral constraint from removing the mean; and
-the change of P across the window function, which leaves the error of a steep spectrum's lowest bin
-about 15% too small in a small box.
+The trispectrum, such as that of rare peaks, and features that are smooth up to an edge.
+`gaussianity` warns of both. Also the integral constraint from removing the mean, and the change of
+P across the window function, which leaves the error of a steep spectrum's lowest bin about 15% too
+small in a small box.
 """
 
 from __future__ import annotations
