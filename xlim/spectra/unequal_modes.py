@@ -39,7 +39,7 @@ from xlim.compute.steps import Output, per_field
 from xlim.fourier.binning import Binning
 from xlim.fourier.modes import Pencils
 from xlim.fourier.products import AllPairs, DisjointPairs
-from xlim.fourier.rings import bin_numbers
+from xlim.fourier.rings import bin_numbers, rings_of
 
 _SLOPE = 1.1  # a steep spectrum raises the variance of a default bin by less
 _SIGMAS = 5, 7  # the fourth moment of a few modes has a long tail
@@ -155,7 +155,7 @@ def _bins_near_axis(binning: Binning, shape: tuple[int, ...]) -> Numbers:
 def _fractions_on_planes(binning: Binning) -> Numbers:
     """Return the fractions (8, bin) of a bin's modes, by which of k_z, k_y and k_x are 0."""
     grid, counts = binning.grid, np.zeros((2, 2, 2, binning.size))
-    for is_zero in list(np.ndindex(2, 2, 2))[1:-1]:
+    for is_zero in (0, 0, 1), (0, 1, 0), (0, 1, 1), (1, 0, 1), (1, 1, 0):
         cuts = [slice(0, 1) if zero else slice(1, None) for zero in is_zero]
         (k_z, k_y, k_x), (n_z, n_y, n_x) = (
             np.ix_(*(of_axis(axis)[cut] for axis, cut in enumerate(cuts)))
@@ -163,6 +163,9 @@ def _fractions_on_planes(binning: Binning) -> Numbers:
         )
         bins = bin_numbers(binning.axes, np.hypot(k_y, k_x), k_z).ravel()
         counts[is_zero] = np.bincount(bins, (n_z * n_y * n_x).ravel(), binning.size + 1)[:-1]
+    rings = rings_of(grid, binning.axes)  # which take no room, however wide the sky
+    plane = np.bincount(rings.bins(binning.axes)[0], rings.in_plane, binning.size + 1)[:-1]
+    counts[1, 0, 0] = plane - counts[1].sum(axis=(0, 1))
     fractions = ratio_or_zero(counts.reshape(8, -1), binning.counts.ravel()).clip(0, 1)
     fractions[0] = 1 - fractions.sum(axis=0)
     return fractions
