@@ -244,7 +244,7 @@ class CurvedSky(SkyGeometry):
         return step(blocks.slabs(maps, whole=True))
 
     def volumes_in_box(self) -> Numbers:
-        volumes = self.voxel_volumes(np.float32)
+        volumes = self.voxel_volumes()
         squares, filling = _gridded(self.cone, Maps([], [volumes**2, volumes])).weights
         return ratio_or_zero(squares, filling).astype(np.float32)
 
