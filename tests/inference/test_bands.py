@@ -8,7 +8,7 @@ import xarray as xr
 
 import xlim
 from tests.inference.surveys import FWHM, SPACING, Survey, model
-from tests.support import assert_close, bin_numbers, box, no_computing, noise, wavevectors
+from tests.support import assert_close, bin_numbers, box, no_computing, noise, quiet, wavevectors
 
 EDGES = [0.06, 0.15, 0.25, 0.4, 0.6]
 CYLINDERS = {"k_perp": [0, 0.15, 0.3], "k_par": [0, 0.2, 0.4, 0.7]}
@@ -80,6 +80,7 @@ def test_bands_that_cannot_be_had_are_refused():
         corner.lim.band_powers(bins=20)
 
 
+@quiet  # since modes of a fixed power are not Gaussian
 def test_a_beam_does_not_tilt_a_wide_band_towards_its_lowest_modes():
     survey, edges = Survey(), [0.1, 0.18, 0.3, 0.45]
     power = model(np.where(survey.k > 0, survey.k, np.inf))

@@ -7,7 +7,7 @@ import pytest
 import scipy
 import xarray as xr
 
-from tests.support import box, noise, wavevectors
+from tests.support import box, noise, quiet, wavevectors
 
 pytestmark = pytest.mark.xdist_group("pixel window")
 
@@ -107,6 +107,7 @@ def test_shot_noise_stays_white_in_voxels_and_follows_jings_form_in_clouds():
     np.testing.assert_allclose(found, [aliased[number == n].mean() for n in range(1, 6)], rtol=0.01)
 
 
+@quiet  # since modes of a fixed power are not Gaussian
 def test_band_powers_undo_it(voxels):
     cubes = xr.concat(voxels, "mock")
     found = cubes.lim.band_powers(bins=EDGES, average_over="mock", pixel_window=True).power

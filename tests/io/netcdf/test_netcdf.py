@@ -20,7 +20,7 @@ pytestmark = quiet
 
 
 NEWER = ["grid", "beam_band", "shot_noise_grid", "coverage", "detection"]
-NEWER_THAN_2 = ["made_by", "xlim_processing", "xlim_setup", "xlim_window"]
+NEWER_THAN_2 = ["effective_modes", "made_by", "xlim_processing", "xlim_setup", "xlim_window"]
 NEWER_THAN_2 += ["window_fill", "window_checksum"]
 NEWER += [
     "estimator",
