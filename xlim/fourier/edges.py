@@ -9,6 +9,7 @@ import numpy as np
 
 from xlim._types import Numbers
 from xlim.fourier import census
+from xlim.fourier.binning import BinAxis, Binning
 from xlim.fourier.grid import Grid
 
 # 32 independent modes: a chance correlation then explains under 2% of a map's power.
@@ -31,6 +32,11 @@ def chosen_edges(
         counts = census.along_axis(grid, name, tuple(edges)).counts
         edges = _merged(edges, counts, _MIN_SHELL_COUNT if name == "k" else _MIN_AXIS_COUNT)
     return tuple(edges.tolist())
+
+
+def default_shells(grid: Grid) -> Binning:
+    """Return the spherical bins that a spectrum has by default."""
+    return Binning(grid, (BinAxis("k", chosen_edges(grid, "k", None)),))
 
 
 def plane_edges(grid: Grid) -> tuple[float, ...]:

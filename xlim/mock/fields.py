@@ -17,8 +17,8 @@ from xlim.cube.bins import bin_dims, stored_axes
 from xlim.cube.matching import common_cosmology
 from xlim.cube.processing import unprocessed
 from xlim.fourier import octant
-from xlim.fourier.binning import BinAxis, Binning
-from xlim.fourier.edges import chosen_edges
+from xlim.fourier.binning import Binning
+from xlim.fourier.edges import default_shells
 from xlim.fourier.grid import Grid, ModeFunction
 from xlim.fourier.rings import bin_means
 from xlim.models.power import PowerModel
@@ -150,7 +150,7 @@ def _single(cube: xr.DataArray, power: PowerLike, seed: Seed, *, lognormal: bool
 
 
 def _in_shells(grid: Grid, model: ModeFunction) -> Numbers:
-    return bin_means(Binning(grid, (BinAxis("k", chosen_edges(grid, "k", None)),)), model)
+    return bin_means(default_shells(grid), model)
 
 
 def _from_bins(spectrum: xr.Dataset, grid: Grid, tail: tuple[str, ...]) -> Numbers:

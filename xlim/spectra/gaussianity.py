@@ -16,8 +16,8 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
-from xlim.fourier.binning import BinAxis, Binning
-from xlim.fourier.edges import chosen_edges
+from xlim.fourier.binning import Binning
+from xlim.fourier.edges import default_shells
 from xlim.fourier.modes import plain_modes
 from xlim.fourier.products import AllPairs, MirroredPowers
 from xlim.spectra.errors._method import WeightedSurvey
@@ -32,7 +32,7 @@ def checked_as_gaussian(
     """
     grid, values = survey.binning.grid, list(survey.maps.values)
     cubes = [sum(values[1:], values[0])] if survey.pairing.kind == "split" else values
-    shells = Binning(grid, (BinAxis("k", chosen_edges(grid, "k", None)),))
+    shells = default_shells(grid)
     modes, count = plain_modes(cubes, grid), len(cubes)
     autos = modes.reduce(shells, AllPairs(count), keep=True)[..., -count:, :]
     mirrored = survey.pool(modes.reduce(survey.binning, MirroredPowers(count), keep=True))

@@ -62,8 +62,8 @@ from xlim._arithmetic import filled
 from xlim._types import Array, Numbers
 from xlim.compute import blocks
 from xlim.compute.steps import Output, Step
-from xlim.fourier.binning import BinAxis, Binning
-from xlim.fourier.edges import chosen_edges
+from xlim.fourier.binning import Binning
+from xlim.fourier.edges import default_shells
 from xlim.fourier.patches import patch_sums
 from xlim.options import positive_integer
 from xlim.spectra.errors._method import ErrorMethod, WeightedSurvey
@@ -145,7 +145,7 @@ def patch_shares(survey: WeightedSurvey, count: int) -> tuple[Array, Array]:
         step(blocks.slabs([volumes, *maps.weights]))
     )
     # Shells follow a steep spectrum, where cylindrical bins of as many modes are too wide.
-    shells = Binning(binning.grid, (BinAxis("k", chosen_edges(binning.grid, "k", None)),))
+    shells = default_shells(binning.grid)
     white, first = whitened(list(maps.values), pairing, shells)
     white, second = whitened(white, pairing, fine_bins(binning.grid))
     gains = [divided_out(each, pairing) for each in (first, second)]
