@@ -46,11 +46,11 @@ class Grid:
 
     def multiplicity(self, axis: int) -> Numbers:
         """Return how many modes of the full grid share each of `wavenumbers`."""
-        return np.bincount(_mirrored(np.arange(self.shape[axis]), self.shape[axis]))
+        return np.bincount(mirrored(np.arange(self.shape[axis]), self.shape[axis]))
 
     def row_wavenumbers(self, rows: range) -> Numbers:
         """Return ``|k_y|`` for rows of the transform."""
-        return self.wavenumbers(1)[_mirrored(np.asarray(rows), self.shape[1])]
+        return self.wavenumbers(1)[mirrored(np.asarray(rows), self.shape[1])]
 
     def cylinder(self, rows: range) -> tuple[Numbers, Numbers]:
         """Return k_perp and k_par for rows of the folded transform, ready to broadcast."""
@@ -101,5 +101,6 @@ def scale(modes: Numbers, folded: Numbers) -> Numbers:
     return result
 
 
-def _mirrored(index: Numbers, length: int) -> Numbers:
+def mirrored(index: Numbers, length: int) -> Numbers:
+    """Return where modes of a full axis lie in a folded table."""
     return np.minimum(index, length - index)

@@ -9,7 +9,7 @@ import scipy
 
 from xlim._types import Numbers
 from xlim.compute.threads import thread_count
-from xlim.fourier.grid import Grid, scale
+from xlim.fourier.grid import Grid, mirrored, scale
 
 
 def rows_of(grid: Grid) -> range:
@@ -42,7 +42,7 @@ def white_modes(grid: Grid, generator: np.random.Generator, dtype: Any) -> Numbe
 
 def realise(modes: list[Numbers], amplitudes: list[Numbers], grid: Grid) -> Numbers:
     """Return the field whose modes are the sum of ``modes`` times their ``amplitudes``."""
-    rows = np.minimum(np.arange(grid.shape[1]), grid.shape[1] - np.arange(grid.shape[1]))
+    rows = mirrored(np.arange(grid.shape[1]), grid.shape[1])
     terms = (
         scale(each, gain.astype(each.real.dtype)[:, rows])
         for each, gain in zip(modes, amplitudes, strict=True)

@@ -22,7 +22,7 @@ from xlim.compute import blocks, threads
 from xlim.compute.steps import Output, Step
 from xlim.fourier import fft, lags
 from xlim.fourier.binning import Binning
-from xlim.fourier.grid import Grid
+from xlim.fourier.grid import Grid, mirrored
 from xlim.fourier.rings import Rings
 
 
@@ -73,7 +73,7 @@ def _of_fields(
     grid, batch = binning.grid, cubes[0].shape[:-3]
     rings = Rings(grid, binning.axes, *(each.axes for each in others))
     k_z, sums = (
-        np.minimum(numbers, grid.shape[0] - numbers),
+        mirrored(numbers, grid.shape[0]),
         np.zeros((2, *batch, count, binning.size)),
     )
     patches, pairs = (
@@ -137,7 +137,7 @@ def _of_planes(
         fft.sky_forward(np.tensordot(pairs, planes, 1), grid.shape[1:]),
         grid.shape,
     )
-    ring, rows = kernels.rings.of_plane(), np.minimum(np.arange(ny), ny - np.arange(ny))
+    ring, rows = kernels.rings.of_plane(), mirrored(np.arange(ny), ny)
     bins, gain = kernels.bins[k_z[piece]], kernels.gain[k_z[piece]].astype(planes.dtype)
     sides = np.max([[s.stop - s.start for s in box] for box in patches.boxes if box], axis=0)
     to_y, to_x = (lags.cosines(grid, n, np.arange(sides[n - 1]), planes.dtype) for n in (1, 2))
@@ -166,7 +166,7 @@ def _autocorrelation(planes: Numbers, pairs: Numbers, period: tuple[int, int]) -
     (ny, along_y), (nx, along_x) = map(_to_lags, planes.shape[-2:], period)
     modes = scipy.fft.rfft2(planes, (ny, nx))
     power = (modes.conj() * np.tensordot(pairs, modes, 1)).real.sum(axis=0)
-    rows = np.minimum(np.arange(ny), ny - np.arange(ny))
+    rows = mirrored(np.arange(ny), ny)
     along_y = (along_y / np.bincount(rows))[:, rows]
     return along_y.astype(power.dtype) @ power @ along_x.T.astype(power.dtype)
 

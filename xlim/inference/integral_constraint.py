@@ -42,7 +42,7 @@ from xlim._arithmetic import ratio_or_zero
 from xlim._types import Numbers
 from xlim.compute import threads
 from xlim.fourier.binning import Binning
-from xlim.fourier.grid import Grid, ModeFunction
+from xlim.fourier.grid import Grid, ModeFunction, mirrored
 from xlim.fourier.rings import Rings, bin_numbers
 from xlim.models.noise import weighted_sigma
 
@@ -209,7 +209,7 @@ def _waves(cells: int, length: int, padded: int) -> tuple[Numbers, Numbers]:
 
 
 def _folding(length: int) -> Numbers:
-    return np.minimum(np.arange(length), length - np.arange(length))
+    return mirrored(np.arange(length), length)
 
 
 def _joining(length: int) -> Numbers:
